@@ -1,0 +1,1 @@
+"""Packet-level simulation of a network, and its KPIs."""

@@ -1,0 +1,20 @@
+"""The built-in engine."""
+
+from twinloop_sim.engine import lorawan, wpan
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.engine.outcome import Outcome
+from twinloop_sim.engine.traffic import Traffic, draw_traffic
+from twinloop_sim.scenario.model import Scenario
+
+
+def run_fast(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+    technology = lorawan if network.scenario.technology == "lorawan" else wpan
+    return technology.run(network, settings, traffic)
+
+
+def compile_kernel(technology: str) -> None:
+    """Pay for compilation now, rather than in the first answer. It is cached on disk."""
+    devices = {"count": 1, "radius_m": 1, "period_s": 1}
+    scenario = Scenario.model_validate({"technology": technology, "devices": devices})
+    network = Network.from_scenario(scenario)
+    run_fast(network, scenario.device_config(), draw_traffic(network, 0))

@@ -1,0 +1,1 @@
+"""The compiled event loops. Times are whole microseconds, and powers are milliwatts."""

@@ -1,0 +1,111 @@
+"""A scenario made concrete: every device's place, links, traffic and currents."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.cells import Cells, divide_into_cells
+from twinloop_sim.radio.parameters import Value
+from twinloop_sim.radio.propagation import LogDistance
+from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
+from twinloop_sim.scenario.model import Scenario
+
+Settings = Mapping[str, Value | Floats]  # for each parameter, one value or one for each device
+
+_QUEUE_PACKETS = {"802.15.4": 16, "lorawan": 2}
+
+
+def from_db(decibels: Any) -> Any:
+    """Decibels as a ratio, or dBm as milliwatts."""
+    return 10.0 ** (decibels / 10)
+
+
+def per_device(configs: Sequence[Mapping[str, Value]]) -> Settings:
+    return {name: np.array([config[name] for config in configs], float) for name in configs[0]}
+
+
+@dataclass(frozen=True)
+class Interference:
+    """Foreign signals as plain chances, which is as much as telemetry can reveal."""
+
+    busy: float = 0.0  # that a clear channel is assessed as busy
+    loss: float = 0.0  # that a sound uplink frame is destroyed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jammer:
+    """A foreign transmitter that covers every channel, in bursts of exponential length."""
+
+    position_m: tuple[float, float, float]
+    power_dbm: float
+    burst_s: float
+    share: float  # of the time that it is on
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Network:
+    scenario: Scenario  # for the hardware, the arrival process and the regional rules
+    duration_s: float
+    devices_m: Floats
+    gateways_m: Floats
+    loss_db: Floats  # devices x gateways, the same in both directions
+    path_loss: LogDistance  # for every other link
+    site_seed: int  # draws the shadowing of those links
+    fading_db: Floats  # standard deviation from frame to frame, for each device
+    period_s: Floats
+    payload_bytes: Floats
+    currents_ma: Floats  # one row of CURRENTS, or one for each device
+    voltage_v: float
+    interference: Interference = Interference()
+    jammer: Jammer | None = None
+
+    @classmethod
+    def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":
+        devices_m, gateways_m = place_devices_m(scenario.devices), place_gateways_m(scenario)
+        random = np.random.default_rng([site_seed, 0])
+        each = np.ones(len(devices_m))
+        return cls(
+            scenario=scenario,
+            duration_s=scenario.run_s,
+            devices_m=devices_m,
+            gateways_m=gateways_m,
+            loss_db=scenario.path_loss.draw_loss_db(devices_m, gateways_m, random),
+            path_loss=scenario.path_loss,
+            site_seed=site_seed,
+            fading_db=each * scenario.propagation.fading_db,
+            period_s=each * scenario.devices.period_s,
+            payload_bytes=each * scenario.devices.payload_bytes,
+            currents_ma=scenario.hardware.currents_ma,
+            voltage_v=scenario.hardware.voltage_v,
+        )
+
+    def __len__(self) -> int:
+        return len(self.devices_m)
+
+    @property
+    def queue_packets(self) -> int:
+        """How many packets a sender holds, with the one that it is sending."""
+        return self.scenario.devices.queue_packets or _QUEUE_PACKETS[self.scenario.technology]
+
+    @property
+    def jammer_timing_us(self) -> tuple[float, float]:
+        """The mean burst and the mean gap."""
+        if self.jammer is None:
+            return 0.0, 0.0
+        burst_us = self.jammer.burst_s * 1e6
+        return burst_us, burst_us * (1 / self.jammer.share - 1)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return divide_into_cells(
+            self.devices_m,
+            self.gateways_m,
+            self.loss_db,
+            self.path_loss,
+            jammer_m=self.jammer.position_m if self.jammer else None,
+            random=np.random.default_rng([self.site_seed, 1]),
+        )

@@ -1,0 +1,122 @@
+"""Runs an 802.15.4 network on the compiled kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinloop_sim.arrays import Ints, Records
+from twinloop_sim.engine.kernels import core, wpan_mac
+from twinloop_sim.engine.kernels.wpan_channel import FRAME, LOOK_BACK_FRAMES, Channel
+from twinloop_sim.engine.network import Network, Settings, from_db
+from twinloop_sim.engine.outcome import Outcome
+from twinloop_sim.engine.traffic import Traffic
+from twinloop_sim.radio import wpan
+
+_MAC_PARAMETERS = ("min_be", "max_be", "csma_backoffs", "frame_retries")
+# While the longest frame is on the air, each other node can log this many frames at most.
+_FRAMES_PER_NODE = 8
+
+
+@dataclass(frozen=True)
+class Run:
+    """The nodes and packets of one run, which an engine fills in."""
+
+    network: Network
+    settings: Settings
+    traffic: Traffic
+    nodes: Records
+    packets: Records  # the uplinks, then the downlinks gateway by gateway
+
+    @property
+    def listens_when_idle(self) -> bool:
+        scenario = self.network.scenario
+        return scenario.hardware.listens_when_idle or scenario.downlink is not None
+
+    def outcome(self) -> Outcome:
+        devices, uplinks = self.network.cells.device_node, len(self.traffic.uplink.device)
+        state_s = self.nodes["state_us"][devices] / 1e6
+        rest = core.RX if self.listens_when_idle else core.SLEEP
+        state_s[:, rest] += self.network.duration_s - state_s.sum(axis=1)
+        return Outcome(
+            network=self.network,
+            settings=self.settings,
+            traffic=self.traffic,
+            uplink=self.packets[:uplinks],
+            downlink=self.packets[uplinks:],
+            transmissions=self.nodes["transmissions"][devices],
+            state_s=np.maximum(state_s, 0.0),
+        )
+
+
+def _set_frames(nodes: Records, senders: Ints, payload_bytes: object) -> None:
+    count, *sizes = wpan.fragments(np.asarray(payload_bytes))
+    nodes["fragments"][senders] = count
+    nodes["frame_us"][senders] = wpan.frame_us(np.array(sizes).T)
+
+
+def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records:
+    cells, up, down = network.cells, traffic.uplink, traffic.downlink
+    uplinks = len(up.device)
+    packets = np.zeros(uplinks + len(down.device), core.PACKET)
+    packets["created"][:uplinks] = up.created_us
+    packets["receiver"][:uplinks] = np.repeat(cells.device_gateway, np.diff(up.first))
+    nodes["next_arrival"][cells.device_node] = up.first[:-1]
+    nodes["end_packet"][cells.device_node] = up.first[1:]
+    if network.scenario.downlink:
+        gateways, senders = cells.first_node[:-1], cells.device_gateway[down.device]
+        order = np.lexsort([down.created_us, senders])
+        packets["created"][uplinks:] = down.created_us[order]
+        packets["receiver"][uplinks:] = cells.device_node[down.device[order]]
+        bounds = uplinks + np.searchsorted(senders[order], cells.first_node)
+        nodes["next_arrival"][gateways], nodes["end_packet"][gateways] = bounds[:-1], bounds[1:]
+        _set_frames(nodes, gateways, network.scenario.downlink.payload_bytes)
+    return packets
+
+
+def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
+    cells = network.cells
+    devices, gateways = cells.device_node, cells.first_node[:-1]
+    nodes = np.zeros(len(cells.gain_row), wpan_mac.NODE)
+    nodes["number"] = np.arange(len(nodes))
+    nodes["random"] = core.random_streams(traffic.seed, len(nodes))
+    nodes["gain_row"] = cells.gain_row
+    nodes["is_gateway"][gateways] = True
+    nodes["fading_db"][devices] = network.fading_db
+    nodes["power"][devices] = from_db(settings["tx_power_dbm"])
+    # A gateway is as loud as its loudest device, and sends with the settings of its first.
+    nodes["power"][gateways] = np.maximum.reduceat(nodes["power"], gateways)
+    for name in _MAC_PARAMETERS:
+        nodes[name][devices] = settings[name]
+        nodes[name][gateways] = nodes[name][gateways + 1]
+    _set_frames(nodes, devices, network.payload_bytes)
+    if network.jammer:
+        jammers = cells.first_node[1:] - 1
+        nodes["event"][jammers] = wpan_mac.JAM
+        nodes["power"][jammers] = from_db(network.jammer.power_dbm)
+    return Run(network, settings, traffic, nodes, _load_packets(network, traffic, nodes))
+
+
+def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+    prepared, cells = prepare(network, settings, traffic), network.cells
+    hardware, largest = network.scenario.hardware, int(np.diff(cells.first_node).max())
+    channel = Channel(
+        frames=np.zeros(core.power_of_two(_FRAMES_PER_NODE * largest + LOOK_BACK_FRAMES), FRAME),
+        logged=np.ones(1, np.int64),
+        gain=cells.gain,
+        noise=from_db(hardware.noise_dbm),
+        cochannel=from_db(hardware.cochannel_db),
+        cca_threshold=from_db(hardware.cca_threshold_dbm),
+        senses_carrier=hardware.senses_carrier,
+    )
+    rules = wpan_mac.Rules(
+        round(network.duration_s * 1e6),
+        network.queue_packets,
+        hardware.backoff_unit_us,
+        prepared.listens_when_idle,
+        float(network.interference.busy),
+        float(network.interference.loss),
+        *network.jammer_timing_us,
+    )
+    agenda = core.new_agenda(largest)
+    wpan_mac.run_cells(channel, prepared.nodes, cells.first_node, prepared.packets, agenda, rules)
+    return prepared.outcome()

@@ -1,0 +1,61 @@
+"""The one reader for TOML and JSON documents, and their check against a model."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from twinloop_sim.errors import InputError, LimitError, unknown
+from twinloop_sim.files.text import read_text
+
+
+class Section(BaseModel):
+    """A frozen part of a document. An unknown key is an error that suggests a known one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_are_known(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            for key in data:
+                if key not in cls.model_fields:
+                    raise InputError(unknown("key", str(key), cls.model_fields))
+        return data
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+    except RecursionError as error:
+        raise LimitError(f"{path}: nested too deeply") from error
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def describe(problem: Mapping[str, Any]) -> str:
+    """One of pydantic's complaints, as place and cause."""
+    place = ".".join(str(part) for part in problem["loc"])
+    if problem["type"] == "value_error":
+        cause = str(problem["ctx"]["error"])
+    elif problem["type"] == "missing":
+        cause = "is required"
+    else:
+        cause = f"{problem['msg'][0].lower()}{problem['msg'][1:]}, not {problem['input']!r:.60}"
+    return f"{place}: {cause}" if place else cause
+
+
+def validate(model: type[SectionT], data: Any, source: object) -> SectionT:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        too_large = isinstance(problem.get("ctx", {}).get("error"), LimitError)
+        raise (LimitError if too_large else InputError)(f"{source}: {describe(problem)}") from error

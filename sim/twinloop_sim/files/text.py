@@ -1,0 +1,77 @@
+"""The one place where bytes on disk become text: gzip, byte-order marks and code pages."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from twinloop_sim.errors import InputError, LimitError
+from twinloop_sim.limits import MAX_FILE_BYTES, MAX_LINE_CHARACTERS
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_WINDOWS_FALLBACK = "twinloop-cp1252"
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_WINDOWS_FALLBACK, _as_windows_text)
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if head[1:4:2] == b"\0\0":
+        return "utf-16-le"
+    if head[0:4:2] == b"\0\0":
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+@contextmanager
+def _open_text(path: Path) -> Iterator[TextIO]:
+    try:
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(path.open("rb"))
+            if stream.peek(2).startswith(_GZIP_MAGIC):
+                stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
+            head = stream.peek(4)
+            if head.startswith(b"PK\x03\x04"):
+                raise InputError(f"{path}: this is a workbook or a zip archive; save it as text")
+            yield stack.enter_context(io.TextIOWrapper(stream, _encoding(head), _WINDOWS_FALLBACK))
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: the gzip data is damaged or cut short") from error
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+
+
+def read_text(path: Path) -> str:
+    """Read a whole file, with its line ends as ``\\n``."""
+    with _open_text(path) as stream:
+        text = stream.read(MAX_FILE_BYTES + 1)
+    if len(text) > MAX_FILE_BYTES:
+        raise LimitError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    return text.rstrip("\x1a")
+
+
+def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Yield the lines that are not blank, with their numbers, from a file of any size."""
+    with _open_text(path) as stream:
+        lines = iter(lambda: stream.readline(MAX_LINE_CHARACTERS + 1), "")
+        for number, line in enumerate(lines, start=1):
+            if len(line) > MAX_LINE_CHARACTERS:
+                raise LimitError(
+                    f"{path}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters"
+                )
+            if text := line.strip().strip("\ufeff\x1a"):
+                yield number, text

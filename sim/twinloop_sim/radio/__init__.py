@@ -1,0 +1,1 @@
+"""Facts about radios: hardware, parameters, time on air and path loss."""

@@ -1,0 +1,37 @@
+"""Path loss between two points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.radio.hardware import Technology
+
+EXPONENTS = {"indoor": 3.5, "urban": 3.3, "suburban": 3.0, "rural": 2.8}
+# Free space at one metre, at 2.4 GHz and at 868 MHz.
+REFERENCE_LOSS_DB: dict[Technology, float] = {"802.15.4": 40.05, "lorawan": 31.2}
+
+
+def distances_m(senders_m: Floats, receivers_m: Floats) -> Floats:
+    """A row for each sender, and a column for each receiver."""
+    squares = sum(np.subtract.outer(senders_m[:, i], receivers_m[:, i]) ** 2 for i in range(3))
+    return np.sqrt(squares)
+
+
+@dataclass(frozen=True)
+class LogDistance:
+    exponent: float
+    reference_loss_db: float  # at 1 m, and nearer
+    shadowing_db: float = 0.0  # standard deviation of each link's fixed departure from the mean
+
+    def mean_loss_db(self, senders_m: Floats, receivers_m: Floats) -> Floats:
+        distance_m = np.maximum(distances_m(senders_m, receivers_m), 1.0)
+        return self.reference_loss_db + 10 * self.exponent * np.log10(distance_m)
+
+    def draw_loss_db(
+        self, senders_m: Floats, receivers_m: Floats, random: np.random.Generator
+    ) -> Floats:
+        loss_db = self.mean_loss_db(senders_m, receivers_m)
+        if self.shadowing_db:
+            loss_db += random.normal(0.0, self.shadowing_db, loss_db.shape)
+        return loss_db

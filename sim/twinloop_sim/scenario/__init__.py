@@ -1,0 +1,1 @@
+"""The scenario: a fleet, its surroundings, its configuration and its goals."""

@@ -1,0 +1,1 @@
+"""Finding the best configuration: TOPSIS ranking and the COSIMIA searches."""
