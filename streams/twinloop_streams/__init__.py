@@ -1,0 +1,1 @@
+"""From telemetry to a calibrated twin: messages, the log, the learners and the two stages."""

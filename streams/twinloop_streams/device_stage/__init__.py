@@ -1,0 +1,1 @@
+"""The hot path: reports become per-device state and cumulative summaries."""

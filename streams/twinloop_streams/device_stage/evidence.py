@@ -1,0 +1,113 @@
+"""Turning the counters of two consecutive reports into evidence."""
+
+from twinloop_streams.device_stage.state import DeviceState, Evidence
+from twinloop_streams.messages.device import Report, StateSeconds
+
+MAX_SKEW_S = 120.0
+_YEAR_2001, _YEAR_5138 = 1e9, 1e11
+
+AT_BOOT = Report(
+    "", 0, uptime_s=0.0, sent=0, delivered=0, transmissions=0, energy_j=0.0, state_s=StateSeconds()
+)
+
+
+def clock_fault(time: float | None, received: float) -> str | None:
+    if time is None or abs(time - received) <= MAX_SKEW_S:
+        return None
+    if time < _YEAR_2001:
+        return "clock_unset"
+    return "clock_not_in_seconds" if time > _YEAR_5138 else "clock_skew"
+
+
+def counters_of(report: Report, before: Report) -> Report:
+    """What must be remembered of a report. Totals carry over a report that omits them."""
+    return Report(
+        "",
+        report.seq,
+        report.time,
+        report.uptime_s,
+        before.sent if report.sent is None else report.sent,
+        before.delivered if report.delivered is None else report.delivered,
+        report.transmissions,
+        report.energy_j,
+        report.state_s,
+    )
+
+
+def counters_fell(report: Report, before: Report) -> bool:
+    return (
+        (report.sent is not None and report.sent < (before.sent or 0))
+        or (report.delivered is not None and report.delivered < (before.delivered or 0))
+        or (report.transmissions is not None and report.transmissions < (before.transmissions or 0))
+        or (report.energy_j is not None and report.energy_j < (before.energy_j or 0))
+        or (report.uptime_s is not None and report.uptime_s < (before.uptime_s or 0))
+    )
+
+
+def _seconds(report: Report, before: Report, in_states_s: float) -> float:
+    """By the device's own clocks, because a backlog bunches the times of arrival. 0 is unknown."""
+    if report.uptime_s is not None and before.uptime_s is not None:
+        return report.uptime_s - before.uptime_s
+    if in_states_s:
+        return in_states_s
+    if report.time is None or before.time is None:
+        return 0.0
+    seconds = (report.time - before.time) / (1e3 if before.time > _YEAR_5138 else 1.0)
+    return seconds if 0 < seconds < 30 * 86_400 else 0.0  # or else the clock was stepped
+
+
+def add_interval(evidence: Evidence, report: Report, before: Report, frames: int | None) -> None:
+    """``frames`` is how many frames went on the air since ``before``, if the report is one."""
+    in_states_s = 0.0
+    if (now := report.state_s) and (then := before.state_s):
+        spent = now.tx - then.tx, now.rx - then.rx, now.idle - then.idle, now.sleep - then.sleep
+        if min(spent) >= 0:
+            in_states_s = sum(spent)
+            evidence.tx_s += spent[0]
+            evidence.rx_s += spent[1]
+            evidence.idle_s += spent[2]
+            evidence.sleep_s += spent[3]
+    seconds = _seconds(report, before, in_states_s)
+    evidence.seconds += seconds
+    if seconds and report.energy_j is not None and before.energy_j is not None:
+        evidence.metered_s += seconds
+        evidence.energy_j += report.energy_j - before.energy_j
+
+    if frames is not None:
+        sent = frames
+        evidence.judged += frames
+        evidence.delivered += 1
+    elif report.sent is not None and before.sent is not None:
+        sent = report.sent - before.sent
+    else:
+        return
+    evidence.sent += sent
+    if seconds:
+        evidence.paced += sent
+        evidence.paced_s += seconds
+    if report.delivered is not None and before.delivered is not None:
+        evidence.judged += sent
+        evidence.delivered += report.delivered - before.delivered
+    if report.transmissions is not None and before.transmissions is not None:
+        evidence.attempted += sent
+        evidence.transmissions += report.transmissions - before.transmissions
+    if report.payload_bytes is not None:
+        evidence.sized += sent
+        evidence.payload_sum_bytes += sent * report.payload_bytes
+
+
+def add_samples(state: DeviceState, report: Report) -> None:
+    evidence = state.evidence
+    if report.rssi_dbm is not None:
+        evidence.rssis += 1
+        evidence.rssi_sum_dbm += state.rssi.learn(report.rssi_dbm)
+    if report.snr_db is not None:
+        evidence.snrs += 1
+        evidence.snr_sum_db += state.snr.learn(report.snr_db)
+    if report.latency_ms is not None:
+        samples = report.latency_ms if isinstance(report.latency_ms, list) else [report.latency_ms]
+        if samples and min(samples) < 0:
+            state.flags.append("negative_latency")
+            samples = [sample for sample in samples if sample >= 0]
+        evidence.latencies += len(samples)
+        evidence.latency_sum_ms += sum(samples)

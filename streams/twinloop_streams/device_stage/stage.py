@@ -1,0 +1,181 @@
+"""The device stage: plain code, with no I/O and no clock. Repeating an input changes nothing."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+from twinloop_sim.radio.parameters import Config
+from twinloop_streams.device_stage import sequence
+from twinloop_streams.device_stage.evidence import (
+    AT_BOOT,
+    add_interval,
+    add_samples,
+    clock_fault,
+    counters_fell,
+    counters_of,
+)
+from twinloop_streams.device_stage.state import DeviceState, Evidence, Summary
+from twinloop_streams.limits import MAX_CONFIG_KEYS
+from twinloop_streams.messages.device import Ack, Report, Telemetry
+
+DEFAULT_WINDOW_S = 10.0
+WINDOW_PACKETS = 20  # a window with fewer says too little about delivery
+_FORECAST_GAIN = 0.2
+
+
+def update_device(
+    state: DeviceState, telemetry: Telemetry, window_s: float = DEFAULT_WINDOW_S
+) -> list[Summary]:
+    """Take one message into a device's state. Returns the summaries that it gives rise to."""
+    state.last_seen = max(state.last_seen, telemetry.received)
+    if telemetry.ack:
+        return _take_ack(state, telemetry.ack)
+    if telemetry.report is None:
+        return []
+    report, is_frame = telemetry.report, telemetry.region is not None
+    fault = clock_fault(report.time, telemetry.received)
+    boot, kind, skipped = _place(state, report, is_frame, trusts_time=not fault)
+    totals = state.totals
+    if kind == sequence.DUPLICATE:
+        totals.duplicates += 1
+        return []
+    totals.reports += 1
+    totals.missed += skipped
+    if is_frame:
+        totals.sent += 1 + skipped
+        totals.delivered += 1
+    if kind == sequence.LATE:
+        if is_frame and skipped < 0 and state.evidence.delivered < state.evidence.judged:
+            state.evidence.delivered += 1
+        return []
+
+    before = boot.last
+    fell = before is not None and counters_fell(report, before)
+    _add_totals(state, report, before or AT_BOOT)
+    boot.last = counters_of(report, before or AT_BOOT)
+    if boot is not state.boots[-1]:
+        return []
+
+    state.flags = [flag for flag in (fault, "counters_fell" if fell else None) if flag]
+    epoch = state.epoch
+    summaries = _take_config(state, report.config, report.config_version)
+    _describe(state, report, telemetry.region)
+    # The interval that leads to an epoch's first report mixes two configurations.
+    is_mixed = before is not None and not state.evidence.reports
+    if before is None and not is_frame and not report.config_version:
+        add_interval(state.evidence, report, AT_BOOT, None)
+    elif before is not None and not fell and not is_mixed:
+        add_interval(state.evidence, report, before, 1 + skipped if is_frame else None)
+    if is_frame or not is_mixed:
+        add_samples(state, report)
+    state.evidence.reports += 1
+    if not state.summaries or epoch != state.epoch or _is_window_full(state, window_s):
+        summaries.append(_summarise(state))
+    return summaries
+
+
+def _place(
+    state: DeviceState, report: Report, is_frame: bool, trusts_time: bool
+) -> tuple[sequence.Boot, str, int]:
+    if boot := sequence.find_boot(state.boots, report, is_frame):
+        return boot, *boot.take(report.seq, report.time)
+    state.totals.restarts += bool(state.boots)
+    trusts_time = trusts_time and report.time is not None and not state.flags
+    return sequence.begin_boot(state.boots, report, trusts_time), sequence.NEWEST, 0
+
+
+def _add_totals(state: DeviceState, report: Report, before: Report) -> None:
+    totals = state.totals
+    was_reset = report.sent is not None and report.sent < (before.sent or 0)
+    base = AT_BOOT if was_reset else before
+    if report.sent is not None:
+        totals.sent += report.sent - (base.sent or 0)
+    if report.delivered is not None:
+        totals.delivered += max(report.delivered - (base.delivered or 0), 0)
+
+
+def _describe(state: DeviceState, report: Report, region: str | None) -> None:
+    profile = state.profile
+    profile.region = region
+    profile.position_m = report.position_m or profile.position_m
+    profile.voltage_v = report.voltage_v or profile.voltage_v
+    if report.payload_bytes is not None:
+        profile.largest_payload_bytes = max(
+            report.payload_bytes, profile.largest_payload_bytes or 0
+        )
+
+
+def _take_ack(state: DeviceState, ack: Ack) -> list[Summary]:
+    if state.ack == ack or (state.ack and ack.version < state.ack.version):
+        return []
+    state.ack = ack
+    if ack.status != "applied" or ack.version <= state.profile.config_version or not state.boots:
+        return []
+    epoch = state.epoch
+    summaries = _take_config(state, ack.config, ack.version)
+    return [*summaries, _summarise(state)] if epoch != state.epoch else summaries
+
+
+def _numbers_in(config: Mapping[str, Any]) -> Config:
+    """Devices may report settings of their own; only numbers and switches can be ours."""
+    return {
+        name: value
+        for name, value in config.items()
+        if isinstance(value, int | float) and abs(value) < 1e9
+    }
+
+
+def _take_config(
+    state: DeviceState, config: Mapping[str, Any] | None, version: int | None
+) -> list[Summary]:
+    """Evidence belongs to one configuration, so a change closes the window and starts an epoch."""
+    profile = state.profile
+    version = profile.config_version if version is None else version
+    merged = profile.config
+    if config and config != merged:
+        merged = dict(list((merged | _numbers_in(config)).items())[:MAX_CONFIG_KEYS])
+    if merged == profile.config and version == profile.config_version:
+        return []
+    summaries = [_summarise(state)] if state.evidence != state.summarised else []
+    if "tx_power_dbm" in merged and "tx_power_dbm" in profile.config:
+        for signal in (state.rssi, state.snr):
+            signal.expect_shift(merged["tx_power_dbm"] - profile.config["tx_power_dbm"])
+    profile.config, profile.config_version = merged, version
+    state.epoch += 1
+    state.evidence, state.summarised = Evidence(), Evidence()
+    return summaries
+
+
+def _is_window_full(state: DeviceState, window_s: float) -> bool:
+    now, then = state.evidence, state.summarised
+    seconds = now.seconds - then.seconds
+    is_long_enough = seconds >= 0.95 * window_s or not seconds  # reports are never quite on time
+    return (
+        is_long_enough and max(now.sent - then.sent, now.reports - then.reports) >= WINDOW_PACKETS
+    )
+
+
+def _blend(forecast: float | None, value: float) -> float:
+    return value if forecast is None else forecast + _FORECAST_GAIN * (value - forecast)
+
+
+def _summarise(state: DeviceState) -> Summary:
+    now, then = state.evidence, state.summarised
+    if judged := now.judged - then.judged:
+        delivery_pct = min(100 * (now.delivered - then.delivered) / judged, 100.0)
+        state.delivery_pct = _blend(state.delivery_pct, delivery_pct)
+    if metered_s := now.metered_s - then.metered_s:
+        state.power_mw = _blend(state.power_mw, 1e3 * (now.energy_j - then.energy_j) / metered_s)
+    state.summaries += 1
+    state.summarised = copy(now)
+    return Summary(
+        state.fleet,
+        state.device,
+        state.summaries,
+        state.last_seen,
+        state.epoch,
+        copy(state.profile),
+        state.summarised,
+        copy(state.rssi),
+        copy(state.snr),
+    )

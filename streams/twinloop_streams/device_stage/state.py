@@ -1,0 +1,98 @@
+"""What the device stage keeps for a device, and what it tells the fleet stage."""
+
+from msgspec import Struct, field
+from msgspec.structs import astuple
+
+from twinloop_sim.radio.parameters import Config
+from twinloop_streams.device_stage.sequence import Boot
+from twinloop_streams.learners.signal import Signal
+from twinloop_streams.messages.device import Ack
+
+
+class Evidence(Struct, array_like=True, gc=False):
+    """Sums to learn from. Any field of a report may be absent, so each sum has its own base."""
+
+    reports: float = 0
+    seconds: float = 0
+    sent: float = 0
+    paced: float = 0  # the packets sent in a known time,
+    paced_s: float = 0  # and that time
+    judged: float = 0  # the packets whose fate is known
+    delivered: float = 0
+    attempted: float = 0  # the packets whose transmissions are known
+    transmissions: float = 0
+    metered_s: float = 0
+    energy_j: float = 0
+    tx_s: float = 0
+    rx_s: float = 0
+    idle_s: float = 0
+    sleep_s: float = 0
+    latencies: float = 0
+    latency_sum_ms: float = 0
+    rssis: float = 0
+    rssi_sum_dbm: float = 0
+    snrs: float = 0
+    snr_sum_db: float = 0
+    sized: float = 0  # the packets whose size is known
+    payload_sum_bytes: float = 0
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(*[a + b for a, b in zip(astuple(self), astuple(other), strict=True)])
+
+    def __sub__(self, other: "Evidence") -> "Evidence":
+        return Evidence(*[a - b for a, b in zip(astuple(self), astuple(other), strict=True)])
+
+
+class Totals(Struct, gc=False):
+    """Over all boots."""
+
+    reports: int = 0
+    sent: int = 0
+    delivered: int = 0
+    missed: int = 0  # reports that never arrived
+    duplicates: int = 0
+    restarts: int = 0
+
+
+class Profile(Struct, omit_defaults=True, gc=False):
+    """What a device last said about itself."""
+
+    config: Config = {}
+    config_version: int = 0
+    position_m: list[float] | None = None
+    voltage_v: float | None = None
+    largest_payload_bytes: float | None = None
+    region: str | None = None
+
+
+class DeviceState(Struct, omit_defaults=True, gc=False):
+    fleet: str
+    device: str
+    last_seen: float = 0.0
+    boots: list[Boot] = []
+    totals: Totals = field(default_factory=Totals)
+    profile: Profile = field(default_factory=Profile)
+    ack: Ack | None = None
+    flags: list[str] = []  # what was wrong with the newest report
+    rssi: Signal = field(default_factory=Signal)
+    snr: Signal = field(default_factory=Signal)
+    delivery_pct: float | None = None  # the forecast for its next window
+    power_mw: float | None = None
+    epoch: int = 0  # counts changes of configuration
+    evidence: Evidence = field(default_factory=Evidence)  # of this epoch
+    summarised: Evidence = field(default_factory=Evidence)  # as far as the last summary went
+    summaries: int = 0
+
+
+class Summary(Struct, frozen=True, gc=False):
+    """Cumulative within an epoch, so a repeated or lost one does no harm."""
+
+    fleet: str
+    device: str
+    number: int
+    received: float
+    epoch: int
+    profile: Profile
+    evidence: Evidence
+    rssi: Signal
+    snr: Signal

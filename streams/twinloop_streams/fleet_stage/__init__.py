@@ -1,0 +1,1 @@
+"""The low-rate stage: summaries become scored windows and versioned calibrations."""

@@ -1,0 +1,134 @@
+"""One window, in order: predict it, score the prediction, look for drift, and only then learn."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from twinloop_sim.engine.estimate import Estimate
+from twinloop_sim.errors import LimitError
+from twinloop_sim.kpis import Kpis
+from twinloop_streams.device_stage.state import Evidence
+from twinloop_streams.fleet_stage import physics
+from twinloop_streams.fleet_stage.measured import Measured
+from twinloop_streams.learners.fidelity import Fidelity, error_of
+from twinloop_streams.learners.offsets import TRACKED, Residual, warp
+from twinloop_streams.twin.calibration import (
+    Calibration,
+    FleetDefinition,
+    Member,
+    Window,
+    observed_kpis,
+    sampling_noise,
+)
+from twinloop_streams.twin.fleet_network import calibrated_network
+from twinloop_streams.twin.sampler import Rates, Sampler
+from twinloop_streams.twin.twin import Twin
+
+SETTLING_WINDOWS = 3  # after a start or a drift, errors shrink because the twin is learning
+_PACKETS_EACH, _MOST_PACKETS = 400, 20_000  # simulated for one prediction
+
+
+def learn_window(
+    definition: FleetDefinition,
+    calibration: Calibration | None,
+    members: Sequence[Member],
+    now: float,
+) -> tuple[Calibration, Window]:
+    """Updates the members in place."""
+    twin = Twin(definition, calibration, members)
+    calibration, measured = twin.calibration, Measured(twin.members)
+    number, observed = calibration.version + 1, observed_kpis(measured.total)
+    try:
+        predicted, uncalibrated, drift = _score_then_learn(twin, measured, observed)
+        calibration.fault = None
+    except LimitError as error:
+        predicted, uncalibrated, drift = Estimate({}, {}), {}, []
+        calibration.fault = str(error)
+    calibration.version, calibration.time = number, now
+    cohorts = measured.cohorts()
+    return calibration, Window(
+        number, now, cohorts, observed, predicted.kpis, predicted.intervals, uncalibrated, drift
+    )
+
+
+def _score_then_learn(
+    twin: Twin, measured: Measured, observed: Kpis
+) -> tuple[Estimate, Kpis, list[str]]:
+    calibration, settings = twin.calibration, twin.settings
+    number = calibration.version + 1
+    packets = min(_PACKETS_EACH * len(twin.members), _MOST_PACKETS)
+    sampler = Sampler.of_size(twin.network, number, packets)
+    situation = twin.situation(twin.network, settings)
+    rates = sampler.rates(settings)
+    noise = {kpi: calibration.noise(kpi, measured.total) for kpi in TRACKED}
+
+    predicted = twin.correct(measured.expected(rates), situation, noise)
+    uncalibrated = measured.expected(sampler.rates(settings, twin.nominal))
+    _score(calibration, measured.total, predicted, uncalibrated)
+    drift = _look_for_drift(twin, measured, rates, predicted.kpis)
+
+    physics.learn_links(twin, measured, rates, reopen="level" in drift)
+    physics.learn_currents(twin, measured, rates)
+    network = calibrated_network(twin.nominal, twin.members, calibration)
+    explained = physics.learn_interference(twin, measured, sampler, network)
+    for kpi in TRACKED:
+        value, physical = observed[kpi], explained[kpi]
+        if value is not None and physical is not None:
+            residual = warp(kpi, value) - warp(kpi, physical)
+            if kpi != "power_mw" or abs(residual) < np.log(2):  # or else a meter went wild
+                place = np.round(situation, 3).tolist()
+                calibration.offsets.learn(kpi, Residual(number, place, residual, noise[kpi]))
+    return predicted, uncalibrated, drift
+
+
+def _is_settled(calibration: Calibration) -> bool:
+    return calibration.version >= calibration.drifted_at + SETTLING_WINDOWS
+
+
+def _score(
+    calibration: Calibration, evidence: Evidence, predicted: Estimate, uncalibrated: Kpis
+) -> None:
+    observed = observed_kpis(evidence)
+    for kpi in TRACKED:
+        seen, ours, theirs = observed[kpi], predicted.kpis[kpi], uncalibrated[kpi]
+        interval = predicted.intervals[kpi]
+        if seen is not None and ours is not None and theirs is not None and interval:
+            fidelity = calibration.fidelity.setdefault(kpi, Fidelity())
+            if _is_settled(calibration):
+                miss = warp(kpi, seen) - warp(kpi, ours)
+                fidelity.learn_dispersion(miss / sampling_noise(kpi, evidence))
+            fidelity.learn(
+                error_of(kpi, ours, seen),
+                error_of(kpi, theirs, seen),
+                covered=interval[0] <= seen <= interval[1],
+            )
+
+
+def _look_for_drift(twin: Twin, measured: Measured, rates: Rates, predicted: Kpis) -> list[str]:
+    calibration = twin.calibration
+    if not _is_settled(calibration):
+        return []
+    raw, judged = (
+        measured.expected(rates),
+        np.where(measured["judged"] > 0, measured["judged"], np.nan),
+    )
+    chance = rates.delivery + ((predicted["delivery_pct"] or 0) - (raw["delivery_pct"] or 0)) / 100
+    chance = np.clip(chance, 0.0, 1.0)
+    spread = np.sqrt((chance * (1 - chance) + 0.01) / judged + 0.005**2)
+    errors = {
+        "delivery": (measured.per("delivered", "judged") - chance) / spread,
+        "level": physics.level_errors(twin, measured),
+        "power": physics.current_errors(twin, measured, rates),
+    }
+    drift = [name for name, values in errors.items() if calibration.drift.learn(name, values)]
+    if drift:
+        calibration.drifted_at = calibration.version + 1
+        calibration.drifts += 1
+        calibration.drift.forget()
+        calibration.offsets.forget()
+        calibration.interference.forget()
+    if "power" in drift:
+        calibration.currents.forget()
+        for member in twin.members:
+            member.last_reading = None
+    return drift

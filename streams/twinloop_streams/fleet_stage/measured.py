@@ -1,0 +1,66 @@
+"""One window's evidence as columns, with a row for each device of the twin."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import astuple
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.kpis import Kpis
+from twinloop_sim.scenario.model import Scenario
+from twinloop_streams.device_stage.state import Evidence
+from twinloop_streams.learners.signal import Signal
+from twinloop_streams.twin.calibration import Cohort, Member
+from twinloop_streams.twin.sampler import Rates
+
+_SNR_SATURATES_DB = 7.0  # a LoRa receiver's SNR stops rising at about 10 dB
+
+
+class Measured:
+    def __init__(self, members: Sequence[Member]) -> None:
+        nothing = astuple(Evidence())
+        self._members = members
+        self._table = np.array(
+            [astuple(m.pending) if m.pending else nothing for m in members], float
+        )
+        self.total = Evidence(*self._table.sum(axis=0).tolist())
+
+    def __getitem__(self, field: str) -> Floats:
+        return self._table[:, Evidence.__struct_fields__.index(field)]
+
+    def per(self, part: str, whole: str) -> Floats:
+        """A ratio, with NaN where there is nothing to divide by."""
+        return self[part] / np.where(self[whole] > 0, self[whole], np.nan)
+
+    def expected(self, rates: Rates) -> Kpis:
+        """What the rates make of exactly these devices and packets."""
+        return rates.kpis(self["judged"], self["latencies"], self["metered_s"], self["attempted"])
+
+    def cohorts(self) -> list[Cohort]:
+        rows = defaultdict(list)
+        for row, member in enumerate(self._members):
+            if member.pending:
+                rows[member.summary.profile.config_version].append(row)
+        return [
+            Cohort(version, len(chosen), Evidence(*self._table[chosen].sum(axis=0).tolist()))
+            for version, chosen in sorted(rows.items())
+        ]
+
+    def levels(self, scenario: Scenario) -> tuple[Floats, Floats, list[Signal]]:
+        """Each device's mean level in dBm, its number of samples, and the tracker behind it.
+
+        LoRa works below the noise, where RSSI measures mostly noise, so there the SNR tells.
+        """
+        rssi_dbm, snr_db = self.per("rssi_sum_dbm", "rssis"), self.per("snr_sum_db", "snrs")
+        by_snr_dbm = scenario.hardware.noise_dbm + snr_db
+        uses_snr = np.isnan(rssi_dbm)
+        if scenario.technology == "lorawan":
+            uses_snr |= (snr_db < _SNR_SATURATES_DB) | (by_snr_dbm > rssi_dbm)
+        summaries = [member.summary for member in self._members]
+        signals = [
+            summary.snr if by_snr and summary.snr.samples else summary.rssi
+            for summary, by_snr in zip(summaries, uses_snr, strict=True)
+        ]
+        samples = np.where(uses_snr, self["snrs"], self["rssis"])
+        return np.where(uses_snr, by_snr_dbm, rssi_dbm), samples, signals

@@ -1,0 +1,178 @@
+"""Feeds one window to the learners of links, currents and interference."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from twinloop_sim.arrays import Bools, Floats
+from twinloop_sim.engine.network import Interference, Network
+from twinloop_sim.kpis import Kpis
+from twinloop_sim.radio.hardware import CURRENTS, STATES
+from twinloop_streams.fleet_stage.measured import Measured
+from twinloop_streams.learners import links
+from twinloop_streams.learners.currents import Readings
+from twinloop_streams.learners.offsets import unwarp, warp
+from twinloop_streams.twin.calibration import observed_kpis
+from twinloop_streams.twin.fleet_network import sensitivity_dbm
+from twinloop_streams.twin.sampler import Rates, Sampler
+from twinloop_streams.twin.twin import Twin
+
+_REOPENED_DB2 = 5.0**2
+_NUDGE = 0.05
+# How far each measure may be off for reasons other than interference, on the warped scale.
+_MODEL_ERROR = {"delivery_pct": 0.01, "transmissions_per_packet": 0.01, "latency_ms": 0.1}
+_LATENCY_GATE = 0.4  # a latency further off than this has another cause, such as a backhaul
+
+
+def _budget_db(twin: Twin) -> tuple[Floats, Floats]:
+    """Each device's weakest receivable level, and the loss at which its signal falls to that."""
+    weakest_dbm = sensitivity_dbm(twin.network, twin.settings)
+    return weakest_dbm, twin.settings["tx_power_dbm"] - weakest_dbm
+
+
+def level_errors(twin: Twin, measured: Measured) -> Floats:
+    fading_db, (weakest_dbm, budget_db) = twin.calibration.fading_db, _budget_db(twin)
+    level_dbm, samples, _ = measured.levels(twin.scenario)
+    margin_db = budget_db - twin.network.loss_db.min(axis=1)
+    expected_dbm = weakest_dbm + links.expected_level_db(margin_db, fading_db)
+    expected_dbm = np.maximum(expected_dbm, twin.scenario.hardware.rssi_floor_dbm)
+    return (level_dbm - expected_dbm) / np.sqrt(1 + fading_db**2 / np.maximum(samples, 1))
+
+
+def _attempts_allowed(twin: Twin) -> Floats:
+    if twin.scenario.technology == "lorawan":
+        return np.where(twin.settings["confirmed"], twin.scenario.lorawan.max_transmissions, 1.0)
+    return np.asarray(twin.settings["frame_retries"]) + 1.0
+
+
+def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -> None:
+    calibration, members = twin.calibration, twin.members
+    level_dbm, samples, signals = measured.levels(twin.scenario)
+    weakest_dbm, budget_db = _budget_db(twin)
+    margin_db = budget_db - twin.network.loss_db.min(axis=1)
+
+    # What the simulation lost beyond weak signal is the share of collisions and interference.
+    counts_attempts = measured["attempted"] > 0
+    attempts = np.where(counts_attempts, 1.0, _attempts_allowed(twin))
+    per_attempt = np.where(
+        counts_attempts,
+        np.minimum(rates.delivery / np.maximum(rates.transmissions, 1e-9), 1.0),
+        1 - (1 - rates.delivery) ** (1 / attempts),
+    )
+    strong = rates.sent * ndtr(margin_db / np.maximum(twin.network.fading_db, 0.3))
+    usual = (per_attempt @ rates.sent + 1) / (strong.sum() + 1)
+    seen = links.LinkEvidence(
+        level_db=level_dbm - weakest_dbm,
+        levels=samples,
+        floor_db=twin.scenario.hardware.rssi_floor_dbm - weakest_dbm,
+        trials=np.where(counts_attempts, measured["transmissions"], measured["judged"])
+        * (measured["judged"] > 0),
+        successes=measured["delivered"],
+        attempts=attempts,
+        survival=np.clip((per_attempt * rates.sent + 50 * usual) / (strong + 50), 0.0, 1.0),
+    )
+
+    shifts = [member.summary.rssi.shifts + member.summary.snr.shifts for member in members]
+    variance_db2 = np.array([member.loss_variance_db2 for member in members])
+    variance_db2[reopen | (np.array(shifts) > [member.shifts for member in members])] += (
+        _REOPENED_DB2
+    )
+    is_first = np.isnan(np.array([member.loss_db for member in members], dtype=float))
+    margin_db = np.where(is_first & (samples > 0), seen.level_db, margin_db)
+    if (unheard := is_first & (samples == 0)).any():
+        by_position_db = budget_db - twin.nominal.loss_db.min(axis=1)
+        margin_db[unheard], variance_db2[unheard] = links.like_the_others(
+            margin_db, by_position_db, unheard
+        )
+    margin_db, variance_db2 = links.update_margins(
+        margin_db, variance_db2, seen, calibration.fading_db
+    )
+    for row in np.flatnonzero(samples + seen.trials):
+        member = members[row]
+        member.loss_db = float(budget_db[row] - margin_db[row])
+        member.loss_variance_db2, member.shifts = float(variance_db2[row]), shifts[row]
+
+    clear_of_floor = np.array([signal.mean_db for signal in signals]) > (
+        twin.scenario.hardware.rssi_floor_dbm + calibration.fading_db
+    )
+    calibration.fading_db = links.pool_fading_db(
+        np.array([signal.variance_db2 for signal in signals]),
+        np.minimum([signal.spreads for signal in signals], 50) * clear_of_floor,
+        margin_db,
+        calibration.fading_db,
+    )
+
+
+def _readings(twin: Twin, measured: Measured, rates: Rates) -> tuple[Floats, Floats, Bools]:
+    """Shares of time at each current, mean current, and whether the shares were measured."""
+    state_s = np.column_stack([measured[f"{state}_s"] for state in STATES])
+    total_s = state_s.sum(axis=1, keepdims=True)
+    shares = np.where(total_s > 0, state_s / np.maximum(total_s, 1e-9), rates.state_shares)
+    hardware = twin.scenario.hardware
+    voltage_v = [member.summary.profile.voltage_v or hardware.voltage_v for member in twin.members]
+    current_ma = 1e3 * measured.per("energy_j", "metered_s") / voltage_v
+    exposure = hardware.exposure_s(shares, np.asarray(twin.settings["tx_power_dbm"]))
+    return (
+        exposure,
+        np.where((current_ma > 1e-6) & (current_ma < 1e5), current_ma, np.nan),
+        total_s[:, 0] > 0,
+    )
+
+
+def current_errors(twin: Twin, measured: Measured, rates: Rates) -> Floats:
+    shares, current_ma, is_timed = _readings(twin, measured, rates)
+    noise = np.where(is_timed, 0.05, 0.05 + np.maximum(measured["sent"], 1) ** -0.5)
+    return np.log(current_ma / (shares @ twin.network.currents_ma + 1e-9)) / noise
+
+
+def learn_currents(twin: Twin, measured: Measured, rates: Rates) -> None:
+    shares, current_ma, is_timed = _readings(twin, measured, rates)
+    rows = np.flatnonzero(~np.isnan(current_ma))
+    if not len(rows):
+        return
+    members, unknown = [twin.members[row] for row in rows], [np.nan] * (len(CURRENTS) + 1)
+    earlier = np.array([member.last_reading or unknown for member in members])
+    earlier[~is_timed[rows]] = np.nan
+    readings = Readings(shares[rows], current_ma[rows], earlier[:, :-1], earlier[:, -1])
+    believed = twin.calibration.currents.learn(twin.scenario.hardware, readings) & is_timed[rows]
+    latest = np.column_stack([shares[rows], current_ma[rows]]).tolist()
+    for member, reading, keeps in zip(members, latest, believed, strict=True):
+        member.last_reading = reading if keeps else None
+
+
+def learn_interference(twin: Twin, measured: Measured, sampler: Sampler, network: Network) -> Kpis:
+    """Returns what the physics, with everything learned, makes of this window."""
+    now, observed = network.interference, observed_kpis(measured.total)
+
+    def expected(interference: Interference) -> Kpis:
+        trial = replace(network, interference=interference)
+        return measured.expected(sampler.rates(twin.settings, trial))
+
+    base = expected(now)
+    senses = twin.scenario.technology == "802.15.4"
+    nudged = [
+        expected(replace(now, busy=now.busy + _NUDGE)) if senses else base,
+        expected(replace(now, loss=now.loss + _NUDGE)),
+    ]
+    kpis = [k for k in base if all(row[k] is not None for row in (observed, base, *nudged))]
+
+    def warped(row: Kpis) -> Floats:
+        return np.array([warp(kpi, row[kpi] or 0.0) for kpi in kpis])
+
+    surprise = warped(observed) - warped(base)
+    slopes = np.column_stack([(warped(row) - warped(base)) / _NUDGE for row in nudged])
+    used = [
+        place
+        for place, kpi in enumerate(kpis)
+        if kpi in _MODEL_ERROR and (kpi != "latency_ms" or abs(surprise[place]) < _LATENCY_GATE)
+    ]
+    if not used:
+        return base
+    noise = [
+        np.hypot(_MODEL_ERROR[kpis[i]], twin.calibration.noise(kpis[i], measured.total))
+        for i in used
+    ]
+    moved = twin.calibration.interference.learn(surprise[used], slopes[used], np.array(noise))
+    after = warped(base) + slopes @ moved
+    return base | {kpi: unwarp(kpi, value) for kpi, value in zip(kpis, after, strict=True)}

@@ -1,0 +1,1 @@
+"""Online learners. Each keeps its whole state in a plain record that can be stored."""

@@ -1,0 +1,41 @@
+"""How well the twin predicted windows that it had not yet learned from."""
+
+from msgspec import Struct
+
+_RECENT_WINDOWS = 10
+_DISPERSION_WINDOWS = 30
+_MOST_DISPERSION = 25.0
+
+
+def error_of(kpi: str, predicted: float, observed: float) -> float:
+    """In points for delivery, and in percent of the observed value for the rest."""
+    miss = abs(predicted - observed)
+    return miss if kpi == "delivery_pct" else 100 * miss / max(observed, 1e-12)
+
+
+class Fidelity(Struct):
+    """Mean absolute errors on one KPI."""
+
+    windows: int = 0
+    calibrated: float = 0.0
+    uncalibrated: float = 0.0
+    recent_calibrated: float = 0.0
+    recent_uncalibrated: float = 0.0
+    coverage_pct: float = 0.0  # of the 90% intervals
+    # Bursts, and senders that stay in step, make windows vary by more than chance: by this factor.
+    dispersion: float = 1.0
+
+    def learn(self, calibrated: float, uncalibrated: float, covered: bool) -> None:
+        self.windows += 1
+        self.calibrated += (calibrated - self.calibrated) / self.windows
+        self.uncalibrated += (uncalibrated - self.uncalibrated) / self.windows
+        self.coverage_pct += (100 * covered - self.coverage_pct) / self.windows
+        recent = min(self.windows, _RECENT_WINDOWS)
+        self.recent_calibrated += (calibrated - self.recent_calibrated) / recent
+        self.recent_uncalibrated += (uncalibrated - self.recent_uncalibrated) / recent
+
+    def learn_dispersion(self, surprise: float) -> None:
+        """``surprise`` is an error over the noise that independent packets would give."""
+        square = min(surprise**2, 9 * self.dispersion)
+        self.dispersion += (square - self.dispersion) / min(self.windows + 1, _DISPERSION_WINDOWS)
+        self.dispersion = min(max(self.dispersion, 0.25), _MOST_DISPERSION)

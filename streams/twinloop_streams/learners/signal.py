@@ -1,0 +1,51 @@
+"""The level of one device's signal: proof against outliers, yet quick to follow a real shift."""
+
+import math
+
+from msgspec import Struct
+
+_MEMORY = 50  # samples
+_CLIP = 3.0  # standard deviations
+_SETTLED_AFTER = 4
+# Page's CUSUM. Samples are clipped first, so one outlier adds 2.25 at most, and a shift takes 4.
+_SLACK, _ALARM = 0.75, 7.0
+_PRIOR_VARIANCE_DB2, _LEAST_VARIANCE_DB2 = 9.0, 1.0
+
+
+class Signal(Struct, array_like=True, gc=False):
+    mean_db: float = 0.0
+    last_db: float = 0.0
+    variance_db2: float = _PRIOR_VARIANCE_DB2
+    samples: int = 0  # since the last shift
+    spreads: int = 0  # how many samples are behind the variance
+    rise: float = 0.0
+    fall: float = 0.0
+    shifts: int = 0
+
+    def learn(self, level_db: float) -> float:
+        """Returns the sample, pulled in if it is an outlier."""
+        deviation = math.sqrt(max(self.variance_db2, _LEAST_VARIANCE_DB2))
+        error = level_db - self.mean_db
+        if self.samples >= _SETTLED_AFTER:
+            surprise = max(-_CLIP, min(_CLIP, error / deviation))
+            self.rise = max(0.0, self.rise + surprise - _SLACK)
+            self.fall = max(0.0, self.fall - surprise - _SLACK)
+            if max(self.rise, self.fall) > _ALARM:
+                self.samples, self.rise, self.fall = 0, 0.0, 0.0
+                self.shifts += 1
+            else:
+                error = surprise * deviation
+        accepted_db = self.mean_db + error
+        if self.samples:
+            # Successive differences, so that a shift of the mean is not taken for fading.
+            square = min((accepted_db - self.last_db) ** 2 / 2, (_CLIP * deviation) ** 2)
+            self.spreads += 1
+            self.variance_db2 += (square - self.variance_db2) / min(self.spreads + 1, _MEMORY)
+        self.samples += 1
+        self.mean_db += error / min(self.samples, _MEMORY)
+        self.last_db = accepted_db
+        return accepted_db
+
+    def expect_shift(self, shift_db: float) -> None:
+        self.mean_db += shift_db
+        self.last_db += shift_db

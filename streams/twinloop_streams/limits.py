@@ -1,0 +1,14 @@
+"""Bounds on messages and on what is kept."""
+
+MAX_MESSAGE_BYTES = 65_536
+MAX_NAME_CHARACTERS = 128  # of a fleet, a device or a boot
+MAX_LATENCY_SAMPLES = 1_000  # in one report
+MAX_CONFIG_KEYS = 32
+MAX_FLEETS = 100
+MAX_DEVICES_PER_FLEET = 100_000
+
+KEPT_WINDOWS = 1_000  # for each fleet
+KEPT_DECISIONS = 1_000
+KEPT_ROLLOUTS = 200
+KEPT_JOBS = 100
+KEPT_DEAD_LETTERS = 10_000  # in all

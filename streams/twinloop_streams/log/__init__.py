@@ -1,0 +1,1 @@
+"""The log, which is all that services share."""

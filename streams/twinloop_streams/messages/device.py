@@ -1,0 +1,83 @@
+"""The three messages of a device: ``up``, ``cmd`` and ``ack``."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from twinloop_streams.limits import MAX_CONFIG_KEYS, MAX_LATENCY_SAMPLES, MAX_NAME_CHARACTERS
+
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
+Coordinate = Annotated[float, Meta(ge=-1e7, le=1e7)]
+Milliseconds = Annotated[float, Meta(ge=-1e13, le=1e13)]
+ReportedConfig = Annotated[dict[str, Any], Meta(max_length=MAX_CONFIG_KEYS)]
+
+
+class StateSeconds(Struct, frozen=True, gc=False):
+    tx: Amount = 0.0
+    rx: Amount = 0.0
+    idle: Amount = 0.0
+    sleep: Amount = 0.0
+
+
+class Report(Struct, frozen=True, omit_defaults=True, gc=False):
+    """Counters run from boot, so a lost report loses nothing and is never taken for radio loss."""
+
+    boot: Annotated[str, Meta(max_length=MAX_NAME_CHARACTERS)] | Count
+    seq: Count
+    time: Annotated[float, Meta(ge=-1e19, le=1e19)] | None = None
+    uptime_s: Amount | None = None
+    sent: Count | None = None
+    delivered: Count | None = None
+    transmissions: Count | None = None
+    energy_j: Amount | None = None
+    state_s: StateSeconds | None = None
+    voltage_v: Annotated[float, Meta(ge=0, le=1_000)] | None = None
+    latency_ms: (
+        Annotated[list[Milliseconds], Meta(max_length=MAX_LATENCY_SAMPLES)] | Milliseconds | None
+    ) = None
+    rssi_dbm: Annotated[float, Meta(ge=-200, le=50)] | None = None
+    snr_db: Annotated[float, Meta(ge=-100, le=150)] | None = None
+    position_m: Annotated[list[Coordinate], Meta(min_length=2, max_length=3)] | None = None
+    payload_bytes: Annotated[float, Meta(ge=0, le=2_047)] | None = None
+    config: ReportedConfig | None = None
+    config_version: Count | None = None
+
+    def __post_init__(self) -> None:
+        if self.sent is not None and self.delivered is not None and self.delivered > self.sent:
+            raise ValueError(f"delivered ({self.delivered}) is more than sent ({self.sent})")
+
+
+class Command(Struct, frozen=True, omit_defaults=True):
+    """With ``revert_after_s`` the change is on trial. A later command without it confirms it."""
+
+    version: Count
+    config: dict[str, bool | int | float]
+    expires: int | None = None
+    revert_after_s: int | None = None
+
+
+class Ack(Struct, frozen=True, omit_defaults=True):
+    version: Count
+    status: Annotated[str, Meta(max_length=MAX_NAME_CHARACTERS)]  # all but "applied" are refusals
+    config: ReportedConfig | None = None
+
+
+class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
+    """A report or an acknowledgement, as the log holds it."""
+
+    fleet: str
+    device: str
+    received: float  # by our clock or the network server's, never by the device's
+    report: Report | None = None
+    ack: Ack | None = None
+    # Set for a LoRaWAN frame, whose ``seq`` counts frames on the air: there a gap is radio loss.
+    region: Literal["EU868", "US915"] | None = None
+
+
+class DeadLetter(Struct, frozen=True):
+    topic: str
+    received: float
+    reason: str
+    payload: bytes  # cut to the size limit of a message
+    size_bytes: int

@@ -1,0 +1,151 @@
+"""Uplink events of ChirpStack v3 and v4 and The Things Stack v3, as telemetry.
+
+All three leave out a field whose value is zero, so a missing counter, SNR or data rate is 0.
+"""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+import msgspec
+
+from twinloop_sim.errors import InputError
+from twinloop_sim.radio.lora import REGIONS, SPREADING_FACTORS
+from twinloop_streams.messages.device import Report, Telemetry
+from twinloop_streams.messages.topics import check_name
+
+Event = dict[str, Any]
+_US915_FROM_HZ = 900e6
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Uplink:
+    device: str
+    session: str
+    counter: Any
+    times: list[Any]  # candidates, the most trusted first
+    signals: list[tuple[Any, Any]]  # RSSI and SNR at each gateway
+    frequency_hz: Any
+    spreading_factor: Any
+    data_rate: Any = 0
+    coding_rate: Any
+    confirmed: Any
+    payload: str
+
+
+def is_server_event(event: Event) -> bool:
+    return any(key in event for key in ("deviceInfo", "devEUI", "devEui", "end_device_ids"))
+
+
+def _chirpstack(event: Event) -> _Uplink | None:
+    # Join and log events have no reception or no frame; a txack has no rxInfo.
+    is_frame = any(key in event for key in ("fCnt", "fPort", "data"))
+    if not (is_frame and "rxInfo" in event):
+        return None
+    sent, heard = event.get("txInfo") or {}, event["rxInfo"] or []
+    modulation = sent.get("modulation")
+    lora = modulation.get("lora", {}) if isinstance(modulation, dict) else {}
+    lora = lora or sent.get("loRaModulationInfo") or {}
+    stamps = [gateway.get(key) for key in ("nsTime", "time", "gwTime") for gateway in heard]
+    return _Uplink(
+        device=event["deviceInfo"]["devEui"] if "deviceInfo" in event else event["devEUI"],
+        session=event.get("devAddr") or "",
+        counter=event.get("fCnt", 0),
+        times=[
+            *(event.get(key) for key in ("time", "publishedAt", "_timestamp", "_date")),
+            *stamps,
+        ],
+        signals=[(g.get("rssi"), g.get("snr", g.get("loRaSNR", 0))) for g in heard],
+        frequency_hz=sent.get("frequency", 0),
+        spreading_factor=lora.get("spreadingFactor"),
+        data_rate=event.get("dr", sent.get("dr", 0)),
+        coding_rate=lora.get("codeRate"),
+        confirmed=event.get("confirmed", event.get("confirmedUplink", False)),
+        payload=event.get("data") or "",
+    )
+
+
+def _things_stack(event: Event) -> _Uplink | None:
+    if "uplink_message" not in event:
+        return None
+    message, ids = event["uplink_message"], event["end_device_ids"]
+    settings, heard = message.get("settings", {}), message.get("rx_metadata", [])
+    lora = settings.get("data_rate", {}).get("lora", {})
+    return _Uplink(
+        device=ids["device_id"],
+        session=message.get("session_key_id") or ids.get("dev_addr") or "",
+        counter=message.get("f_cnt", 0),
+        times=[
+            event.get("received_at"),
+            message.get("received_at"),
+            *(g.get("time") for g in heard),
+        ],
+        signals=[(g.get("rssi", g.get("channel_rssi")), g.get("snr", 0)) for g in heard],
+        frequency_hz=settings.get("frequency", 0),
+        spreading_factor=lora.get("spreading_factor"),
+        data_rate=None,
+        coding_rate=lora.get("coding_rate", settings.get("coding_rate")),
+        confirmed=message.get("confirmed", False),
+        payload=message.get("frm_payload") or "",
+    )
+
+
+def parse_time(stamp: str | float) -> float:
+    """ISO 8601 (UTC unless it says otherwise), or seconds or milliseconds since 1970."""
+    if not isinstance(stamp, str):
+        return float(stamp / 1e3 if stamp > 1e11 else stamp)
+    try:
+        moment = datetime.fromisoformat(stamp)
+    except ValueError as error:
+        raise InputError(f"the time {stamp[:40]!r} is not in ISO 8601 form") from error
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _payload_bytes(payload: str) -> int:
+    """Servers write base64, but archives are often rewritten in hexadecimal."""
+    if len(payload) > 4 and re.fullmatch(r"([0-9a-f]{2})+|([0-9A-F]{2})+", payload):
+        return len(payload) // 2
+    return len(payload.rstrip("=")) * 3 // 4
+
+
+def _config(uplink: _Uplink, region: str) -> dict[str, Any]:
+    config: dict[str, Any] = {"confirmed": bool(uplink.confirmed)}
+    factors = dict(enumerate(REGIONS[region].data_rates))
+    factor = uplink.spreading_factor or factors.get(uplink.data_rate)
+    if factor in SPREADING_FACTORS:
+        config["spreading_factor"] = factor
+    if rate := re.search(r"4[/_]([5-8])", str(uplink.coding_rate)):
+        return config | {"coding_rate": int(rate[1]) - 4}
+    return config
+
+
+def _as_telemetry(uplink: _Uplink, fleet: str, received: float) -> Telemetry:
+    region: Literal["EU868", "US915"] = (
+        "US915" if float(uplink.frequency_hz) >= _US915_FROM_HZ else "EU868"
+    )
+    time = next((parse_time(stamp) for stamp in uplink.times if stamp), None)
+    rssi_dbm, snr_db = max(uplink.signals, key=lambda signal: signal[1], default=(None, None))
+    fields = {
+        "boot": uplink.session,
+        "seq": uplink.counter,
+        "time": time,
+        "rssi_dbm": rssi_dbm,
+        "snr_db": snr_db,
+        "payload_bytes": _payload_bytes(uplink.payload),
+        "config": _config(uplink, region),
+    }
+    report = msgspec.convert(fields, Report, strict=False)
+    device = check_name("device", uplink.device)
+    return Telemetry(fleet, device, time or received, report, region=region)
+
+
+def decode_server_event(event: Event, fleet: str, received: float) -> Telemetry | None:
+    """None for an event that is not an uplink. ``received`` serves if the event has no time."""
+    try:
+        uplink = _things_stack(event) if "end_device_ids" in event else _chirpstack(event)
+        return _as_telemetry(uplink, fleet, received) if uplink else None
+    except KeyError as error:
+        raise InputError(f"the uplink event lacks {error}") from error
+    except (TypeError, AttributeError, ValueError, OverflowError) as error:
+        raise InputError(f"the uplink event is malformed: {error}") from error

@@ -1,0 +1,105 @@
+"""What is known about a fleet, as the log stores it."""
+
+from typing import Any
+
+from msgspec import Struct, field
+
+from twinloop_sim.engine.outcome import ratio
+from twinloop_sim.kpis import Intervals, Kpis
+from twinloop_streams.device_stage.state import Evidence, Summary
+from twinloop_streams.learners.currents import Currents
+from twinloop_streams.learners.drift import Drift
+from twinloop_streams.learners.fidelity import Fidelity
+from twinloop_streams.learners.interference import InterferenceBelief
+from twinloop_streams.learners.links import PRIOR_FADING_DB, PRIOR_VARIANCE_DB2
+from twinloop_streams.learners.offsets import Offsets
+
+
+class FleetDefinition(Struct, frozen=True):
+    name: str
+    scenario: dict[str, Any] | None = None  # None: work it out from the telemetry
+    control: dict[str, Any] = {}
+
+
+class Member(Struct, omit_defaults=True, gc=False):
+    """A device, as the fleet stage knows it."""
+
+    summary: Summary
+    pending: Evidence | None = None  # of the open window
+    window_s: float = 0.0  # how long its windows take
+    packets: float = 0.0  # these two fade, and their ratio is its rate
+    seconds: float = 0.0
+    payload_bytes: float | None = None
+    loss_db: float | None = None  # to its best gateway
+    loss_variance_db2: float = PRIOR_VARIANCE_DB2
+    shifts: int = 0  # of its signal level, that the loss has been reopened for
+    last_reading: list[float] | None = None  # the shares of time, then the mean current
+
+    @property
+    def name(self) -> str:
+        return self.summary.device
+
+
+class Calibration(Struct, omit_defaults=True):
+    fleet: str
+    basis: str = ""  # the hardware profile that it refines
+    version: int = 0  # the number of the last window learned from
+    time: float = 0.0
+    fading_db: float = PRIOR_FADING_DB
+    currents: Currents = field(default_factory=Currents)
+    interference: InterferenceBelief = field(default_factory=InterferenceBelief)
+    offsets: Offsets = field(default_factory=Offsets)
+    drift: Drift = field(default_factory=Drift)
+    drifted_at: int = 0  # the window, or 0
+    drifts: int = 0
+    fidelity: dict[str, Fidelity] = {}
+    fault: str | None = None  # why the last window could not be simulated
+
+    def noise(self, kpi: str, evidence: Evidence) -> float:
+        """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""
+        dispersion = self.fidelity[kpi].dispersion if kpi in self.fidelity else 1.0
+        return sampling_noise(kpi, evidence) * dispersion**0.5
+
+
+class Cohort(Struct, frozen=True):
+    """The devices of a window that run the same configuration version."""
+
+    config_version: int
+    devices: int
+    evidence: Evidence
+
+
+class Window(Struct, frozen=True):
+    """One look at the fleet, with what the twin predicted before it learned from it."""
+
+    number: int
+    time: float
+    cohorts: list[Cohort]
+    observed: Kpis
+    predicted: Kpis
+    intervals: Intervals
+    uncalibrated: Kpis
+    drift: list[str]  # the measures that moved
+
+    @property
+    def evidence(self) -> Evidence:
+        return sum((cohort.evidence for cohort in self.cohorts), Evidence())
+
+
+def observed_kpis(evidence: Evidence) -> Kpis:
+    delivered = min(max(evidence.delivered, 0), evidence.judged)  # packets span windows
+    return {
+        "delivery_pct": ratio(100 * delivered, evidence.judged),
+        "latency_ms": ratio(evidence.latency_sum_ms, evidence.latencies),
+        "power_mw": ratio(1e3 * evidence.energy_j, evidence.metered_s),
+        "transmissions_per_packet": ratio(evidence.transmissions, evidence.attempted),
+    }
+
+
+def sampling_noise(kpi: str, evidence: Evidence) -> float:
+    """Standard deviation of a KPI if packets were independent, on the scale of ``offsets.warp``."""
+    if kpi == "delivery_pct":  # a collision takes two packets, so half of them count
+        return float((0.5 / max(evidence.judged, 1)) ** 0.5)
+    if kpi == "latency_ms":
+        return float(0.7 / max(evidence.latencies, 1) ** 0.5)
+    return float((0.002**2 + 0.25 / max(evidence.sent, 25)) ** 0.5)

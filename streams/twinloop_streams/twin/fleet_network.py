@@ -1,0 +1,125 @@
+"""The network that a fleet's members and calibration describe."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.errors import LimitError
+from twinloop_sim.limits import MAX_LINKS
+from twinloop_sim.radio import lora, wpan
+from twinloop_sim.radio.parameters import Config, Parameter, Value
+from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m, sunflower_m
+from twinloop_sim.scenario.model import Scenario
+from twinloop_streams.twin.calibration import Calibration, Member
+
+_MOST_SHADOWING_DB = 8.0
+_MOST_DOUBT_DB2 = 6.0**2
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """Sorts ``node-2`` before ``node-10``."""
+    return [(len(part) if part.isdigit() else 0, part) for part in re.split(r"(\d+)", name)]
+
+
+def config_in_force(
+    reported: Mapping[str, Value], defaults: Config, parameters: Mapping[str, Parameter]
+) -> Config:
+    """A complete configuration, as near to the reported one as the simulator can go."""
+    config = dict(defaults)
+    for name, value in reported.items():
+        if parameter := parameters.get(name):
+            options = lora.SPREADING_FACTORS if name == "spreading_factor" else parameter.values
+            if parameter.bounds:
+                config[name] = min(max(value, -40), 30)
+            else:
+                config[name] = (
+                    value if value in options else min(options, key=lambda o: abs(o - value))
+                )
+    if "min_be" in config:
+        config["max_be"] = max(config["max_be"], config["min_be"])
+    return config
+
+
+def sensitivity_dbm(network: Network, settings: Settings) -> Floats:
+    """The level at which each device's frames begin to arrive."""
+    if network.scenario.technology == "lorawan":
+        snr_db = lora.required_snr_db(np.broadcast_to(settings["spreading_factor"], len(network)))
+    else:
+        snr_db = wpan.required_snr_db(network.payload_bytes)
+    return network.scenario.hardware.noise_dbm + snr_db
+
+
+def _positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
+    """A device that reports no position takes the scenario's, in the order of their names."""
+    if scenario.devices.positions_m is None:
+        positions_m = sunflower_m(len(members), scenario.devices.radius_m or 0.0)
+    else:
+        positions_m = np.resize(place_devices_m(scenario.devices), (len(members), 3))
+    for row, member in zip(positions_m, members, strict=True):
+        if reported := member.summary.profile.position_m:
+            row[:] = [*reported, 0.0][:3]
+    return positions_m
+
+
+def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
+    """The uncalibrated twin: real devices and traffic, but the scenario's links and currents."""
+    if not members:
+        return Network.from_scenario(scenario)
+    if len(members) * scenario.gateways.number > MAX_LINKS:
+        raise LimitError(f"the fleet has more than {MAX_LINKS:,} links to gateways")
+    devices, hardware = scenario.devices, scenario.hardware
+    devices_m, gateways_m = _positions_m(scenario, members), place_gateways_m(scenario)
+    # The scenario's period counts as one packet's worth of evidence.
+    periods_s = [
+        (m.seconds + min(devices.period_s, m.seconds or np.inf)) / (m.packets + 1) for m in members
+    ]
+    payloads = np.rint([member.payload_bytes or devices.payload_bytes for member in members])
+    return Network(
+        scenario=scenario,
+        duration_s=scenario.run_s,
+        devices_m=devices_m,
+        gateways_m=gateways_m,
+        loss_db=scenario.path_loss.mean_loss_db(devices_m, gateways_m),
+        path_loss=scenario.path_loss,
+        site_seed=0,
+        fading_db=np.full(len(members), scenario.propagation.fading_db),
+        period_s=np.maximum(periods_s, 1e-4),
+        payload_bytes=np.minimum(payloads, 242) if scenario.technology == "lorawan" else payloads,
+        currents_ma=hardware.currents_ma,
+        voltage_v=hardware.voltage_v,
+    )
+
+
+def calibrated_network(
+    nominal: Network, members: Sequence[Member], calibration: Calibration
+) -> Network:
+    hardware = nominal.scenario.hardware
+    voltages = [v for member in members if (v := member.summary.profile.voltage_v)]
+    network = replace(
+        nominal,
+        currents_ma=calibration.currents.estimate(hardware).mean_ma,
+        voltage_v=float(np.median(voltages)) if voltages else hardware.voltage_v,
+        interference=calibration.interference.mean,
+    )
+    learned_db = np.array([member.loss_db for member in members], dtype=float)
+    known = ~np.isnan(learned_db)
+    if not known.any():
+        return network
+    # What the links to the gateways have in common is taken to hold between devices too.
+    excess_db = learned_db - nominal.loss_db.min(axis=1)
+    shared_db, spread_db = excess_db[known].mean(), excess_db[known].std()
+    doubt_db2 = np.minimum([member.loss_variance_db2 for member in members], _MOST_DOUBT_DB2)
+    return replace(
+        network,
+        loss_db=nominal.loss_db + np.where(known, excess_db, shared_db)[:, None],
+        path_loss=replace(
+            nominal.path_loss,
+            reference_loss_db=nominal.path_loss.reference_loss_db + shared_db,
+            shadowing_db=min(spread_db, _MOST_SHADOWING_DB),
+        ),
+        fading_db=np.sqrt(calibration.fading_db**2 + doubt_db2),
+    )

@@ -1,0 +1,37 @@
+"""The scenario of a fleet: the one that it was given, or one worked out from its telemetry."""
+
+from collections.abc import Sequence
+from statistics import median
+
+from twinloop_sim.files.documents import validate
+from twinloop_sim.limits import MAX_DURATION_S
+from twinloop_sim.radio.lora import REGIONS
+from twinloop_sim.scenario.model import Scenario
+from twinloop_streams.twin.calibration import FleetDefinition, Member
+
+# Only the uncalibrated twin relies on these: the calibrated one learns each link and rate.
+_RADIUS_M = {"802.15.4": 20.0, "lorawan": 1_000.0}
+_PERIOD_S = {"802.15.4": 10.0, "lorawan": 600.0}
+
+
+def scenario_of(definition: FleetDefinition | None, members: Sequence[Member]) -> Scenario:
+    if definition and definition.scenario:
+        return validate(Scenario, definition.scenario, f"the scenario of {definition.name}")
+    profiles = [member.summary.profile for member in members]
+    is_lorawan = any(p.region or "spreading_factor" in p.config for p in profiles)
+    technology = "lorawan" if is_lorawan else "802.15.4"
+    periods = [member.seconds / member.packets for member in members if member.packets]
+    region = next((profile.region for profile in profiles if profile.region), "EU868")
+    payloads = [member.payload_bytes for member in members if member.payload_bytes]
+    largest = max(REGIONS[region].max_payload_bytes)
+    document = {
+        "technology": technology,
+        "devices": {
+            "count": min(max(len(members), 1), 1_000),  # the members decide the real number
+            "radius_m": _RADIUS_M[technology],
+            "period_s": min(max(median(periods or [_PERIOD_S[technology]]), 1e-3), MAX_DURATION_S),
+            "payload_bytes": min(max(round(min(payloads or [20])), 1), largest),
+        },
+        "lorawan": {"region": region},
+    }
+    return validate(Scenario, document, "the inferred scenario")

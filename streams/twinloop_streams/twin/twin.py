@@ -1,0 +1,100 @@
+"""A fleet's twin at one moment."""
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.estimate import Z_SCORE, Estimate
+from twinloop_sim.engine.network import Network, Settings, per_device
+from twinloop_sim.kpis import Kpis
+from twinloop_sim.radio.parameters import Config, Parameter
+from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
+from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member
+from twinloop_streams.twin.fleet_network import (
+    calibrated_network,
+    config_in_force,
+    natural_order,
+    nominal_network,
+)
+from twinloop_streams.twin.inferred import scenario_of
+
+# KPIs that move with a corrected one: in proportion (1), or inversely (-1).
+_FOLLOWERS = {
+    "latency_ms": {"latency_p50_ms": 1, "latency_p95_ms": 1, "latency_p99_ms": 1},
+    "power_mw": {"battery_days": -1, "bytes_per_joule": -1},
+    "delivery_pct": {"bytes_per_joule": 1},
+}
+
+
+class Twin:
+    """Its devices are those that have reported, or the scenario's until one does."""
+
+    def __init__(
+        self,
+        definition: FleetDefinition,
+        calibration: Calibration | None,
+        members: Iterable[Member],
+    ) -> None:
+        self.members = sorted(members, key=lambda member: natural_order(member.name))
+        self.scenario = scenario = scenario_of(definition, self.members)
+        basis = f"{scenario.technology} {scenario.devices.hardware or 'default'}"
+        if calibration is None or calibration.basis != basis:
+            # Versions only ever rise, even when other hardware makes the learning start again.
+            version = calibration.version if calibration else 0
+            calibration = Calibration(definition.name, basis, version, drifted_at=version)
+        self.calibration = calibration
+
+    @cached_property
+    def configs(self) -> list[Config]:
+        """What each device runs now."""
+        defaults, parameters = self.scenario.device_config(), self.scenario.parameters
+        reported = [member.summary.profile.config for member in self.members]
+        reported = reported or [{}] * self.scenario.devices.number
+        return [config_in_force(config, defaults, parameters) for config in reported]
+
+    @cached_property
+    def settings(self) -> Settings:
+        return per_device(self.configs)
+
+    @cached_property
+    def nominal(self) -> Network:
+        return nominal_network(self.scenario, self.members)
+
+    @cached_property
+    def network(self) -> Network:
+        return calibrated_network(self.nominal, self.members, self.calibration)
+
+    def situation(self, network: Network, settings: Settings) -> Floats:
+        """Where the offsets are looked up: the mean of each parameter, and the offered load."""
+        place = [
+            np.mean(settings[name]) / (float(parameter.values[-1] - parameter.values[0]) or 1.0)
+            for name, parameter in self._axes.items()
+        ]
+        load = (network.payload_bytes + 17) @ (1 / network.period_s) / len(network.gateways_m)
+        return np.array([*place, math.log(load, 4)])
+
+    @cached_property
+    def _axes(self) -> Mapping[str, Parameter]:
+        return self.scenario.parameters
+
+    def correct(
+        self, raw: Kpis, situation: Floats, noise: Mapping[str, float] | None = None
+    ) -> Estimate:
+        """Add the learned offsets. ``noise`` widens the intervals, on the offsets' scale."""
+        estimate, calibration = Estimate(dict(raw), {}), self.calibration
+        for kpi in TRACKED:
+            estimate.intervals[kpi] = None
+            if (value := raw[kpi]) is None:
+                continue
+            offset, doubt = calibration.offsets.predict(kpi, situation, calibration.version + 1)
+            centre = warp(kpi, value) + offset
+            margin = Z_SCORE * math.hypot(doubt, (noise or {}).get(kpi, 0.0))
+            estimate.kpis[kpi] = corrected = unwarp(kpi, centre)
+            estimate.intervals[kpi] = unwarp(kpi, centre - margin), unwarp(kpi, centre + margin)
+            for follower, power in _FOLLOWERS[kpi].items():
+                if value and corrected and (follows := estimate.kpis.get(follower)):
+                    estimate.kpis[follower] = follows * (corrected / value) ** power
+        return estimate
