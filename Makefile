@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench
+
+install: .venv/.installed
+
+.venv/.pip:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+	touch $@
+
+.venv/.installed: pyproject.toml .venv/.pip
+	$(BIN)/uv pip install --quiet --python .venv --editable .
+	touch $@
+
+.venv/.developing: pyproject.toml .venv/.installed
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/twinloop demo
+
+lint: .venv/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+bench: .venv/.developing
+	$(BIN)/python -m benchmarks $(ONLY)

@@ -1,0 +1,1 @@
+"""The services around the twin, and the command line."""

@@ -1,0 +1,3 @@
+from twinloop_services.cli import main
+
+main()

@@ -1,0 +1,23 @@
+"""What routes are handed."""
+
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from twinloop_services.api.views import find_fleet
+from twinloop_streams.log.protocol import Log
+from twinloop_streams.twin.calibration import FleetDefinition
+
+
+async def _log(request: Request) -> Log:
+    return request.app.state.log
+
+
+TheLog = Annotated[Log, Depends(_log)]
+
+
+def _fleet(fleet: str, log: TheLog) -> FleetDefinition:
+    return find_fleet(log, fleet)
+
+
+Fleet = Annotated[FleetDefinition, Depends(_fleet)]

@@ -1,0 +1,81 @@
+"""Routes that ask the controller for something, and show what it did and why."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query
+from pydantic import Field
+
+from twinloop_services.api import views
+from twinloop_services.api.context import Fleet, TheLog
+from twinloop_services.api.views import View
+from twinloop_services.controller.requests import await_answer, submit
+from twinloop_sim.files.documents import Section
+from twinloop_streams.log.protocol import Log
+from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.twin.what_if import with_changes
+
+Limit = Annotated[int, Query(ge=1, le=200)]
+
+router = APIRouter(prefix="/v1/fleets/{fleet}", tags=["control"])
+
+
+class Change(Section):
+    config: dict[str, Any] = Field(min_length=1, examples=[{"frame_retries": 5}])
+    reason: str = Field("", max_length=500)
+
+
+def _ask(log: Log, fleet: str, action: str, **details: Any) -> View:
+    job = await_answer(log, submit(log, fleet, action, **details))
+    return views.rollout_view(views.find_rollout(log, fleet, job.rollout or 0), with_devices=True)
+
+
+@router.post("/optimize", status_code=202)
+def optimize(log: TheLog, fleet: Fleet) -> View:
+    """Start a search. Follow it at `jobs/{id}`; it ends in a decision, and perhaps a rollout."""
+    return views.job_view(
+        log, fleet.name, await_answer(log, submit(log, fleet.name, "optimize")).id
+    )
+
+
+@router.get("/jobs/{job}")
+def show_job(log: TheLog, fleet: Fleet, job: str) -> View:
+    """Its `status` is `running`, `done` or `refused`, and its `progress` runs from 0 to 1."""
+    return views.job_view(log, fleet.name, job)
+
+
+@router.get("/decisions")
+def list_decisions(log: TheLog, fleet: Fleet, limit: Limit = 50) -> View:
+    """What the controller decided and why, newest first."""
+    return {"decisions": views.decisions_view(log, fleet.name, limit)}
+
+
+@router.get("/rollouts")
+def list_rollouts(log: TheLog, fleet: Fleet, limit: Limit = 50) -> View:
+    """Newest first, each with its reason and outcome."""
+    return {"rollouts": views.rollouts_view(log, fleet.name, limit)}
+
+
+@router.post("/rollouts", status_code=201)
+def create_rollout(log: TheLog, fleet: Fleet, change: Change) -> View:
+    """Roll a configuration out to the fleet. In `advise` mode it waits for approval."""
+    twin = load_twin(log, fleet)
+    with_changes(twin, twin.settings, change.config)
+    return _ask(log, fleet.name, "create", config=change.config, reason=change.reason)
+
+
+@router.get("/rollouts/{rollout}")
+def show_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
+    """One rollout, with each device's part in it."""
+    return views.rollout_view(views.find_rollout(log, fleet.name, rollout), with_devices=True)
+
+
+@router.post("/rollouts/{rollout}/approve")
+def approve_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
+    """Start a proposed rollout."""
+    return _ask(log, fleet.name, "approve", rollout=views.find_rollout(log, fleet.name, rollout).id)
+
+
+@router.post("/rollouts/{rollout}/abort")
+def abort_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
+    """Dismiss a proposed rollout, or undo a running one."""
+    return _ask(log, fleet.name, "abort", rollout=views.find_rollout(log, fleet.name, rollout).id)

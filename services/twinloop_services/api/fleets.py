@@ -1,0 +1,55 @@
+"""Routes that show fleets and their devices."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from twinloop_services.api import views
+from twinloop_services.api.context import Fleet, TheLog
+from twinloop_services.api.views import View
+from twinloop_streams.limits import KEPT_WINDOWS
+from twinloop_streams.log.catalogue import CALIBRATION, FLEETS
+
+MAX_PAGE = 1_000
+
+router = APIRouter(prefix="/v1/fleets", tags=["fleets"])
+
+
+@router.get("")
+def list_fleets(log: TheLog) -> View:
+    """Every fleet that is configured or has reported."""
+    return {"fleets": [views.fleet_view(log, definition) for definition in FLEETS.values(log)]}
+
+
+@router.get("/{fleet}")
+def show_fleet(log: TheLog, fleet: Fleet) -> View:
+    """The last window's observed and predicted KPIs, the fidelity and the calibration."""
+    return views.fleet_view(log, fleet)
+
+
+@router.get("/{fleet}/windows")
+def list_windows(
+    log: TheLog, fleet: Fleet, limit: Annotated[int, Query(ge=1, le=KEPT_WINDOWS)] = 100
+) -> View:
+    """The latest windows, oldest first, each with what was predicted before it was learned."""
+    calibration = CALIBRATION.get(log, fleet.name)
+    return {
+        "windows": views.windows_view(log, fleet, calibration.version if calibration else 0, limit)
+    }
+
+
+@router.get("/{fleet}/devices")
+def list_devices(
+    log: TheLog,
+    fleet: Fleet,
+    after: str = "",
+    limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 100,
+) -> View:
+    """A page of devices in order of name. Pass `next` as `after` for the following page."""
+    return views.devices_view(log, fleet.name, after, limit)
+
+
+@router.get("/{fleet}/devices/{device}")
+def show_device(log: TheLog, fleet: Fleet, device: str) -> View:
+    """Desired and reported configuration, totals over all boots, and link quality."""
+    return views.one_device_view(log, fleet.name, device)

@@ -1,0 +1,80 @@
+"""Routes that simulate. They run beside ingest, and only a few at a time."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, HTTPException, Query
+from pydantic import BaseModel, Field
+
+from twinloop_services.api.context import Fleet, TheLog
+from twinloop_services.monitoring.process import WHAT_IF_SECONDS
+from twinloop_sim.engine.simulation import Simulation
+from twinloop_sim.files.documents import Section, validate
+from twinloop_sim.kpis import Intervals, Kpis
+from twinloop_sim.limits import MAX_FRAMES_PER_RUN
+from twinloop_sim.scenario.model import Scenario, merge
+from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.twin.what_if import what_if
+
+MAX_AT_ONCE = 4
+_MOST_WAIT_S = 2.0
+_turns = threading.BoundedSemaphore(MAX_AT_ONCE)
+
+router = APIRouter(prefix="/v1", tags=["what-if"])
+
+
+class Question(Section):
+    config: dict[str, Any] = Field(default_factory=dict, examples=[{"frame_retries": 5}])
+    devices: dict[str, Any] = Field(default_factory=dict, examples=[{"count": 80}])
+    duration_s: float | None = None
+    seed: int = Field(0, ge=0)
+    engine: str = "fast"
+
+
+class Answer(BaseModel):
+    kpis: Kpis
+    intervals: Intervals = Field(description="90% intervals")
+    calibration_version: int | None = Field(description="0 until the twin has learned something")
+    ends: dict[str, Kpis] = Field(description="the two ends of a scenario that has a peak")
+
+
+@contextmanager
+def _turn() -> Iterator[None]:
+    if not _turns.acquire(timeout=_MOST_WAIT_S):
+        raise HTTPException(429, f"{MAX_AT_ONCE} simulations are running", {"Retry-After": "2"})
+    try:
+        with WHAT_IF_SECONDS.time():
+            yield
+    finally:
+        _turns.release()
+
+
+@router.post("/fleets/{fleet}/what-if")
+def ask_what_if(log: TheLog, fleet: Fleet, question: Question | None = None) -> Answer:
+    """The calibrated twin's KPIs with these changes. With none, it predicts today."""
+    with _turn():
+        twin = load_twin(log, fleet)
+        estimate = what_if(twin, **(question or Question()).model_dump())
+    return Answer(**vars(estimate), calibration_version=twin.calibration.version)
+
+
+@router.post("/simulate")
+def simulate_scenario(
+    body: Annotated[dict[str, Any], Body()],
+    seed: Annotated[int, Query(ge=0)] = 0,
+    replications: int | None = None,
+    engine: str = "fast",
+) -> Answer:
+    """The body is a scenario, with the keys of a scenario file. It cannot name a file."""
+    document = body.get("scenario", body)
+    if document is not body and isinstance(document, dict):
+        document = merge(document, {key: body[key] for key in body if key != "scenario"})
+    scenario = validate(Scenario, document, "the scenario")
+    simulation = Simulation(
+        scenario, seed=seed, replications=replications, engine=engine, threads=1
+    )
+    simulation.check_size(1, MAX_FRAMES_PER_RUN)
+    with _turn():
+        return Answer(**vars(simulation.estimates([{}])[0]), calibration_version=None)

@@ -1,0 +1,181 @@
+"""What the log holds, in the shapes that the API answers with."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from twinloop_services.controller.candidates import goals_of
+from twinloop_services.controller.records import (
+    CONTROL_STATE,
+    DECISIONS,
+    DESIRED,
+    JOBS,
+    ROLLOUTS,
+    ControlState,
+    Rollout,
+)
+from twinloop_sim.engine.estimate import Z_SCORE
+from twinloop_sim.errors import NotFoundError
+from twinloop_sim.radio.hardware import CURRENTS
+from twinloop_streams.device_stage.state import DeviceState
+from twinloop_streams.limits import KEPT_DECISIONS, KEPT_ROLLOUTS
+from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS
+from twinloop_streams.log.protocol import Log, ring_key
+from twinloop_streams.runtime.fleets import load_twin, load_windows
+from twinloop_streams.twin.calibration import FleetDefinition, Window
+from twinloop_streams.twin.twin import Twin
+
+View = dict[str, Any]
+
+
+def find_fleet(log: Log, name: str) -> FleetDefinition:
+    if definition := FLEETS.get(log, name):
+        return definition
+    raise NotFoundError(f"there is no fleet {name[:128]!r}")
+
+
+def currents_view(twin: Twin) -> View:
+    """Transmit current is given at the power that the fleet uses, which is where it is known."""
+    hardware = twin.scenario.hardware
+    estimate = twin.calibration.currents.estimate(hardware)
+    power_dbm = np.median(twin.settings["tx_power_dbm"])
+    rows = hardware.exposure_s(np.eye(4), np.full(4, power_dbm))
+    view = {}
+    for state, row in zip(("tx", *CURRENTS[2:]), rows, strict=True):
+        mean_ma, margin_ma = float(row @ estimate.mean_ma), Z_SCORE * estimate.deviation_ma(row)
+        view[state] = {
+            "mean": mean_ma,
+            "interval": [max(mean_ma - margin_ma, 0.0), mean_ma + margin_ma],
+            "nominal": float(row @ hardware.currents_ma),
+            "identified": estimate.is_identified(row),
+        }
+    return view
+
+
+def window_view(window: Window) -> View:
+    view = msgspec.to_builtins(window)
+    return view | {"cohorts": {cohort.config_version: cohort.devices for cohort in window.cohorts}}
+
+
+def fleet_view(log: Log, definition: FleetDefinition) -> View:
+    twin, name = load_twin(log, definition), definition.name
+    calibration, state = twin.calibration, CONTROL_STATE.get(log, name) or ControlState()
+    latest = load_windows(log, name, calibration.version, calibration.version)
+    window = window_view(latest[0]) if latest else {}
+    return {
+        "name": name,
+        "technology": twin.scenario.technology,
+        "devices": log.count(DEVICE_STATE, f"{name}/"),
+        "goals": [str(goal) for goal in goals_of(twin.scenario)],
+        "mode": definition.control.get("mode", "advise"),
+        "holding": state.holding,
+        "parameters": {
+            name: parameter.values for name, parameter in twin.scenario.parameters.items()
+        },
+        **{key: window.get(key) for key in ("observed", "predicted", "intervals", "uncalibrated")},
+        "fidelity": msgspec.to_builtins(calibration.fidelity),
+        "calibration": {
+            "version": calibration.version,
+            "time": calibration.time or None,
+            "currents_ma": currents_view(twin),
+            "fading_db": calibration.fading_db,
+            "interference": vars(calibration.interference.mean),
+            "drifts": calibration.drifts,
+            "fault": calibration.fault,
+        },
+    }
+
+
+def windows_view(log: Log, definition: FleetDefinition, version: int, limit: int) -> list[View]:
+    return [
+        window_view(w) for w in load_windows(log, definition.name, version - limit + 1, version)
+    ]
+
+
+def device_view(log: Log, state: DeviceState) -> View:
+    key, profile, totals = f"{state.fleet}/{state.device}", state.profile, state.totals
+    member, command = MEMBERS.get(log, key), DESIRED.get(log, key)
+    return {
+        "id": state.device,
+        "last_seen": state.last_seen,
+        "totals": {"reports": totals.reports, "sent": totals.sent, "delivered": totals.delivered},
+        "missed": totals.missed,
+        "duplicates": totals.duplicates,
+        "restarts": totals.restarts,
+        "flags": state.flags,
+        "reported": {"version": profile.config_version, "config": profile.config},
+        "desired": command
+        and {"version": command.version, "config": profile.config | command.config},
+        "position_m": profile.position_m,
+        "delivery_pct": state.delivery_pct,
+        "power_mw": state.power_mw,
+        "rssi_dbm": state.rssi.mean_db if state.rssi.samples else None,
+        "snr_db": state.snr.mean_db if state.snr.samples else None,
+        "loss_db": member and member.loss_db,
+    }
+
+
+def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
+    states = list(DEVICE_STATE.values(log, f"{fleet}/", f"{fleet}/{after}", limit + 1))
+    return {
+        "devices": [device_view(log, state) for state in states[:limit]],
+        "total": log.count(DEVICE_STATE, f"{fleet}/"),
+        "next": states[limit - 1].device if len(states) > limit else None,
+    }
+
+
+def one_device_view(log: Log, fleet: str, device: str) -> View:
+    if state := DEVICE_STATE.get(log, f"{fleet}/{device}"):
+        return device_view(log, state)
+    raise NotFoundError(f"fleet {fleet!r} has no device {device[:128]!r}")
+
+
+def find_rollout(log: Log, fleet: str, number: int) -> Rollout:
+    rollout = ROLLOUTS.get(log, ring_key(fleet, number, KEPT_ROLLOUTS))
+    if rollout is None or rollout.id != number:
+        raise NotFoundError(f"fleet {fleet!r} has no rollout {number}")
+    return rollout
+
+
+def rollout_view(rollout: Rollout, *, with_devices: bool = False) -> View:
+    shown = (
+        "id",
+        "status",
+        "change",
+        "reason",
+        "outcome",
+        "created",
+        "started",
+        "ended",
+        "version",
+    )
+    view = {key: getattr(rollout, key) for key in (*shown, "before", "predicted", "wave")}
+    view |= {"waves": msgspec.to_builtins(rollout.waves), "devices": len(rollout.steps)}
+    if with_devices:
+        view["steps"] = [
+            {"device": s.device, "config": s.target, "previous": s.previous, "state": s.state}
+            for s in rollout.steps
+        ]
+    return view
+
+
+def _newest(log: Log, topic: Any, fleet: str, last: int, kept: int, limit: int) -> list[Any]:
+    numbers = range(last, max(last - min(limit, kept), 0), -1)
+    return [item for n in numbers if (item := topic.get(log, ring_key(fleet, n, kept)))]
+
+
+def rollouts_view(log: Log, fleet: str, limit: int) -> list[View]:
+    last = (CONTROL_STATE.get(log, fleet) or ControlState()).rollouts
+    return [rollout_view(r) for r in _newest(log, ROLLOUTS, fleet, last, KEPT_ROLLOUTS, limit)]
+
+
+def decisions_view(log: Log, fleet: str, limit: int) -> list[View]:
+    last = (CONTROL_STATE.get(log, fleet) or ControlState()).decisions
+    return msgspec.to_builtins(_newest(log, DECISIONS, fleet, last, KEPT_DECISIONS, limit))
+
+
+def job_view(log: Log, fleet: str, name: str) -> View:
+    if job := JOBS.get(log, f"{fleet}/{name}"):
+        return msgspec.to_builtins(job)
+    raise NotFoundError(f"fleet {fleet!r} has no job {name[:64]!r}")

@@ -1,0 +1,52 @@
+"""The command line. Commands import what they need when they run, so that help is instant."""
+
+import sys
+
+import typer
+
+from twinloop_services.cli import offline, running
+
+app = typer.Typer(
+    help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    running.demo,
+    offline.init,
+    running.serve,
+    running.emulate,
+    offline.replay,
+    offline.simulate,
+    offline.optimize,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("twinloop"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app()
+    except Exception as error:
+        from twinloop_sim.errors import TwinloopError
+
+        if not isinstance(error, TwinloopError):
+            raise
+        print(f"twinloop: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,130 @@
+"""Commands that work on files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from twinloop_services.cli.options import (
+    AsJson,
+    Assignments,
+    EngineName,
+    Replications,
+    ScenarioName,
+    Seed,
+)
+
+
+def init(
+    example: Annotated[
+        str, typer.Argument(help="factory (802.15.4), vineyard (LoRaWAN), ...")
+    ] = "factory",
+    folder: Annotated[Path, typer.Option("--dir", help="Where to write.")] = Path(),
+    as_json: AsJson = False,
+) -> None:
+    """Write a commented scenario and service configuration to start from."""
+    from twinloop_services.cli import output
+    from twinloop_services.serve.starter import write_starter
+
+    scenario, service = write_starter(example, folder)
+    if as_json:
+        output.print_json({"scenario": str(scenario), "config": str(service)})
+    else:
+        print(f"Wrote {scenario} and {service}. Next:")
+        print(f"  twinloop simulate {scenario}\n  twinloop optimize {scenario}")
+        print(f"  twinloop serve {service}\n  twinloop emulate {scenario} --speed 30")
+
+
+def simulate(
+    scenario: ScenarioName,
+    assignments: Assignments = None,
+    engine: EngineName = "fast",
+    seed: Seed = 0,
+    replications: Replications = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a scenario, and print its KPIs with 90% intervals."""
+    import twinloop_sim
+    from twinloop_services.cli import output, present
+
+    loaded = twinloop_sim.load_scenario(scenario, assignments or ())
+    with output.progress_bar("Simulating"):
+        estimate = twinloop_sim.simulate(
+            loaded, seed=seed, replications=replications, engine=engine
+        )
+    if as_json:
+        output.print_json({**vars(estimate), "config": loaded.device_config(), "engine": engine})
+    else:
+        present.show_estimate(estimate, loaded)
+
+
+def optimize(
+    scenario: Annotated[
+        str | None, typer.Argument(help="A scenario file, or an example's name.")
+    ] = None,
+    table: Annotated[Path | None, typer.Option(metavar="CSV", help="Search measured rows.")] = None,
+    method: Annotated[str, typer.Option(help="online, exhaustive or random.")] = "online",
+    budget: Annotated[
+        int | None, typer.Option(help="Evaluations; 50 for an online search.")
+    ] = None,
+    goal: Annotated[list[str] | None, typer.Option(help="Such as 'delivery_pct>90'.")] = None,
+    weight: Annotated[
+        list[str] | None, typer.Option(metavar="KPI=NUMBER", help="Default: 1.")
+    ] = None,
+    minimize: Annotated[list[str] | None, typer.Option(metavar="KPI", help="One more KPI.")] = None,
+    maximize: Annotated[list[str] | None, typer.Option(metavar="KPI", help="One more KPI.")] = None,
+    surrogate: Annotated[str | None, typer.Option(help="gpytorch or sklearn.")] = None,
+    assignments: Assignments = None,
+    engine: EngineName = "fast",
+    seed: Seed = 0,
+    replications: Replications = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best configuration: goals first, then TOPSIS closeness."""
+    import twinloop_sim
+    from twinloop_services.cli import output, present
+    from twinloop_sim.search.optimize import parse_weights
+
+    if (scenario is None) == (table is None):
+        raise twinloop_sim.InputError("give either a SCENARIO or --table CSV")
+    with output.progress_bar("Searching") as progress:
+        result = twinloop_sim.optimize(
+            table or twinloop_sim.load_scenario(scenario or "", assignments or ()),
+            method=method,
+            budget=budget,
+            goals=goal or (),
+            weights=parse_weights(weight or ()),
+            minimize=minimize or (),
+            maximize=maximize or (),
+            surrogate=surrogate,
+            engine=engine,
+            replications=replications,
+            seed=seed,
+            progress=progress,
+        )
+    if as_json:
+        output.print_json(result)
+    else:
+        present.show_search(result)
+
+
+def replay(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="JSON lines, or gzip of them.")
+    ],
+    scenario: Annotated[str | None, typer.Option(help="Default: worked out from the data.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Learn from recorded telemetry (Twinloop, ChirpStack or The Things Stack), and advise."""
+    from twinloop_services.cli import output, present
+    from twinloop_services.replay import recordings
+    from twinloop_services.replay import replay as replaying
+    from twinloop_sim import load_scenario
+
+    loaded = load_scenario(scenario) if scenario else None
+    with output.progress_bar("Replaying") as progress:
+        result = replaying.replay(recordings.read_recordings(files), loaded, progress)
+    if as_json:
+        output.print_json(result)
+    else:
+        present.show_replay(result)

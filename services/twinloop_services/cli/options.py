@@ -1,0 +1,17 @@
+"""Arguments and flags that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
+ScenarioName = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or an example's name.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter, or section.key."),
+]
+EngineName = Annotated[str, typer.Option("--engine", help="fast or ns3.")]
+Replications = Annotated[int | None, typer.Option(help="Runs to average.")]

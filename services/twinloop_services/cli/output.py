@@ -1,0 +1,41 @@
+"""Results go to standard output, and progress to standard error. Users' text is never markup."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import msgspec
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+out = Console(
+    markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120
+)
+err = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+
+def printable(text: str) -> str:
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def print_json(result: object) -> None:
+    print(msgspec.json.encode(result, enc_hook=lambda scalar: scalar.item()).decode())
+
+
+def print_table(rows: Sequence[Sequence[str]], title: str | None = None) -> None:
+    table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", pad_edge=False)
+    for heading in rows[0]:
+        table.add_column(printable(heading), overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*map(printable, row))
+    out.print(table)
+
+
+@contextmanager
+def progress_bar(doing: str) -> Iterator[Callable[[int, int], None]]:
+    with Progress(console=err, transient=True, disable=not err.is_terminal) as progress:
+        task = progress.add_task(doing, total=None)
+        yield lambda done, planned: progress.update(task, completed=done, total=planned)

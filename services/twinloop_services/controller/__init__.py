@@ -1,0 +1,1 @@
+"""Deciding what to change, and changing it safely."""

@@ -1,0 +1,57 @@
+"""Settings for each LoRaWAN device, by what its own link needs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.radio import lora
+from twinloop_sim.radio.parameters import Value
+from twinloop_streams.twin.fleet_network import sensitivity_dbm
+
+# What avoiding a lost frame is worth, in the energy of the cheapest frame. One price for the whole
+# fleet spends each joule where it saves most frames, which one margin for all would not.
+_PRICES = np.geomspace(2, 20_000, 19)
+_RESERVE_DB = 6.0  # no link is weakened below this margin, which weather and seasons may need
+_FORBIDDEN = 1e12
+
+
+def margins_db(network: Network, settings: Settings) -> Floats:
+    """How far each device's mean signal is above what its best gateway can receive."""
+    level_dbm = settings["tx_power_dbm"] - network.loss_db.min(axis=1)
+    return level_dbm - sensitivity_dbm(network, settings)
+
+
+def by_link_budget(
+    network: Network, today: Settings, values: Mapping[str, Sequence[Value]]
+) -> Iterator[Settings]:
+    """From frugal to safe, each device's cheapest spreading factor and power at one price."""
+    scenario = network.scenario
+    factor, power_dbm = np.array(
+        list(product(values["spreading_factor"], values["tx_power_dbm"]))
+    ).T
+    state_s = np.zeros((len(factor), 4))
+    frame_bytes = network.payload_bytes.mean() + lora.FRAME_OVERHEAD_BYTES
+    state_s[:, 0] = lora.time_on_air_s(frame_bytes, factor)
+    charge = scenario.hardware.exposure_s(state_s, power_dbm) @ np.atleast_2d(
+        network.currents_ma
+    ).mean(axis=0)
+    budget_db = power_dbm - scenario.hardware.noise_dbm - lora.required_snr_db(factor)
+    margin_db = budget_db - network.loss_db.min(axis=1, keepdims=True)
+    # The logarithm makes a nearly dead link dear, so that no device is given up for cheapness.
+    risk = -log_ndtr(margin_db / np.maximum(network.fading_db, 1.0)[:, None])
+    cost = (charge + 1e-12) / (charge.min() + 1e-12)
+    keeps_db = np.minimum(margins_db(network, today), _RESERVE_DB)[:, None]
+    cost = cost + np.where(margin_db < keeps_db - 1e-6, _FORBIDDEN, 0.0)
+    for price, confirmed in product(_PRICES, values.get("confirmed", [today["confirmed"]])):
+        choice = (cost + price * risk).argmin(axis=1)
+        yield {
+            **today,
+            "spreading_factor": factor[choice],
+            "tx_power_dbm": power_dbm[choice],
+            "coding_rate": min(values["coding_rate"]),
+            "confirmed": confirmed,
+        }

@@ -1,0 +1,140 @@
+"""One decision: search the calibrated twin, then test the winner on random numbers it never saw."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from twinloop_services.controller.candidates import (
+    HEADROOM,
+    Candidates,
+    criteria_for,
+    describe,
+    goals_of,
+)
+from twinloop_services.controller.link_budget import by_link_budget
+from twinloop_services.controller.records import Control
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.estimate import on_threads, summarise
+from twinloop_sim.engine.network import Settings
+from twinloop_sim.kpis import Kpis, format_kpis
+from twinloop_sim.radio.parameters import Config
+from twinloop_sim.search.base import Progress
+from twinloop_sim.search.online import Online
+from twinloop_sim.search.topsis import Criteria, Scale
+from twinloop_streams.twin.sampler import Sampler
+from twinloop_streams.twin.twin import Twin
+from twinloop_streams.twin.what_if import estimate_from
+
+_SEARCH_PACKETS, _CHECK_PACKETS = 32_000, 128_000
+_CHECK_RUNS = 8
+_FINALISTS = 6
+_BATCH = 4
+_LEAST_PROGRESS = 0.01  # toward goals that stay out of reach, as a share of their bounds
+
+
+@dataclass(frozen=True)
+class Plan:
+    reason: str
+    before: Kpis = field(default_factory=dict)
+    predicted: Kpis = field(default_factory=dict)
+    targets: dict[str, Config] = field(default_factory=dict)  # empty: hold
+
+
+class _Trials:
+    def __init__(
+        self, candidates: Candidates, seed: int, packets: int, least_runs: int = 1
+    ) -> None:
+        self._candidates, self._twin = candidates, candidates.twin
+        self._sampler = Sampler.of_size(self._twin.network, seed, packets, least_runs)
+
+    def _kpis(self, settings: Settings) -> Kpis:
+        kpis = estimate_from(self._twin, list(self._sampler.outcomes(settings))).kpis
+        return kpis | {HEADROOM.kpi: self._candidates.headroom_db(settings)}
+
+    def evaluate(self, wishes: Sequence[Settings]) -> list[Kpis]:
+        return on_threads(self._kpis, [self._candidates.realised(wish) for wish in wishes])
+
+    def run_by_run(self, settings: Settings) -> list[Kpis]:
+        situation = self._twin.situation(self._twin.network, settings)
+        return [
+            self._twin.correct(o.kpis(), situation).kpis for o in self._sampler.outcomes(settings)
+        ]
+
+
+def forecast(twin: Twin, settings: Settings) -> Kpis:
+    sampler = Sampler.of_size(twin.network, 0, _CHECK_PACKETS)
+    return estimate_from(twin, list(sampler.outcomes(settings))).kpis
+
+
+def _shortlist(
+    candidates: Candidates, control: Control, seed: int, progress: Progress | None
+) -> tuple[list[Settings], Scale]:
+    twin, criteria = candidates.twin, criteria_for(candidates.twin.scenario)
+    trials, today = _Trials(candidates, seed, _SEARCH_PACKETS), candidates.usual_config()
+    search = Online(
+        candidates.space(), criteria, seed=seed, surrogate=control.surrogate, start_with=[today]
+    )
+    found = search.run(trials.evaluate, control.budget, batch=_BATCH, progress=progress)
+    wishes: list[Settings] = [ranked.config for ranked in found.best]
+    kpis = [ranked.kpis for ranked in found.best]
+    if control.per_device and twin.scenario.technology == "lorawan":
+        tailored = list(by_link_budget(twin.network, twin.settings, candidates.values))
+        wishes, kpis = wishes + tailored, kpis + trials.evaluate(tailored)
+    values = criteria.table(kpis)
+    scale = search.scale().including(values)
+    return [wishes[place] for place in np.argsort(-scale.merit(values), kind="stable")], scale
+
+
+def _gain(better: Floats, worse: Floats) -> tuple[float, float]:
+    """The mean of paired differences, and two of its standard errors."""
+    differences = better - worse
+    return float(differences.mean()), float(2 * differences.std(ddof=1) / len(differences) ** 0.5)
+
+
+def plan(
+    candidates: Candidates,
+    control: Control,
+    *,
+    seed: int,
+    harmful: Collection[str] = (),
+    progress: Progress | None = None,
+) -> Plan:
+    twin = candidates.twin
+    wishes, scale = _shortlist(candidates, control, 3 * seed, progress)
+    finalists = [
+        settings
+        for settings in map(candidates.realised, wishes)
+        if describe(candidates.targets(settings)) not in harmful
+        and HEADROOM.is_met(candidates.headroom_db(settings))
+    ][:_FINALISTS] or [twin.settings]
+    second_look = _Trials(candidates, 3 * seed + 1, _CHECK_PACKETS).evaluate(finalists)
+    winner = finalists[int(scale.merit(scale.criteria.table(second_look)).argmax())]
+
+    check = _Trials(candidates, 3 * seed + 2, _CHECK_PACKETS, _CHECK_RUNS)
+    today_runs, winner_runs = check.run_by_run(twin.settings), check.run_by_run(winner)
+    before, predicted = summarise(today_runs).kpis, summarise(winner_runs).kpis
+    goals = goals_of(twin.scenario)
+    missed = [str(goal) for goal in goals if not goal.is_met(before.get(goal.kpi))]
+    still_missed = [str(goal) for goal in goals if not goal.is_met(predicted.get(goal.kpi))]
+    if missed:
+        stated = Criteria(scale.criteria.weights, goals)
+        gain, noise = _gain(*(stated.shortfall(stated.table(r)) for r in (today_runs, winner_runs)))
+        enough = _LEAST_PROGRESS if still_missed else 0.0
+        verdict = f"meets {', '.join(missed)}"
+        if still_missed:
+            verdict = f"comes nearest to {', '.join(still_missed)}, which nothing meets"
+    else:
+        gain, noise = _gain(
+            *(scale.closeness(scale.criteria.table(r)) for r in (winner_runs, today_runs))
+        )
+        enough = np.inf if still_missed else control.min_gain
+        verdict = f"raises the score by {gain:.3f} (noise {noise:.3f})"
+
+    targets = candidates.targets(winner)
+    if not targets or gain <= max(noise, enough):
+        aim = f"comes clearly nearer to {', '.join(missed)}" if missed else "is clearly better"
+        return Plan(f"no configuration {aim} than today's ({format_kpis(before)})", before, before)
+    return Plan(
+        f"the change {verdict}: {format_kpis(before, predicted)}", before, predicted, targets
+    )

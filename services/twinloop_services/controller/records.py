@@ -1,0 +1,153 @@
+"""What the controller stores, and the topics that hold it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from msgspec import Struct
+from pydantic import Field, model_validator
+
+from twinloop_sim.errors import InputError
+from twinloop_sim.files.documents import Section
+from twinloop_sim.kpis import Kpis
+from twinloop_sim.radio.parameters import Config
+from twinloop_streams.log.protocol import Topic
+from twinloop_streams.messages.device import Command
+
+MAX_BUDGET = 300
+
+
+class Control(Section):
+    """How one fleet is controlled."""
+
+    mode: Literal["advise", "auto"] = "advise"
+    dwell_s: float = Field(600.0, ge=0, le=1e8)  # between one change and the next
+    waves: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field((0.1, 0.4, 1.0), max_length=10)
+    budget: int = Field(100, ge=10, le=MAX_BUDGET)  # simulated configurations for a decision
+    min_gain: float = Field(0.005, ge=0, le=1)  # of TOPSIS score
+    per_device: bool = True  # LoRaWAN: settings may differ by link budget
+    surrogate: Literal["gpytorch", "sklearn"] | None = None
+
+    @model_validator(mode="after")
+    def _waves_cover_the_fleet(self) -> Self:
+        if self.waves[-1:] != (1.0,) or list(self.waves) != sorted(set(self.waves)):
+            raise InputError("waves must rise, and end at 1.0")
+        return self
+
+
+StepState = Literal["waiting", "sent", "applied", "clamped", "refused", "unreachable"]
+
+
+class Step(Struct, omit_defaults=True):
+    """One device's part in a rollout."""
+
+    device: str
+    target: Config  # only the parameters that change
+    previous: Config
+    state: StepState = "waiting"
+    attempts: int = 0
+    sent_at: float = 0.0
+    closing: bool = False  # it is still owed a confirmation or a rollback
+
+
+class Expectation(Struct):
+    """For a group of devices in one wave: the twin's prediction, and how it did before."""
+
+    predicted: Kpis
+    before: Kpis
+
+
+class Wave(Struct, omit_defaults=True):
+    devices: int  # changed by the end of it, in all
+    expected: dict[str, Expectation]  # for the "changed" devices, and the "other" ones
+    observed: dict[str, Kpis] = {}
+
+
+Status = Literal[
+    "proposed", "running", "confirming", "rolling_back", "completed", "rolled_back", "aborted"
+]
+ACTIVE = ("running", "confirming", "rolling_back")
+
+
+class Rollout(Struct):
+    id: int
+    fleet: str
+    created: float
+    reason: str
+    change: str  # in words
+    steps: list[Step]
+    before: Kpis
+    predicted: Kpis
+    status: Status = "proposed"
+    outcome: str | None = None
+    started: float | None = None
+    ended: float | None = None
+    aborted: bool = False
+    version: int = 0  # of the trial commands
+    closing_version: int = 0
+    waves: list[Wave] = []
+    wave: int = 0
+    exceptions: int = 0  # devices that did not do as asked, when the waves were last predicted
+    settled_at: int | None = None  # the last window before this wave was in force
+    deadline: float = 0.0
+    window_s: float = 0.0
+    dispersion: dict[str, float] = {}  # of each KPI, before the change could add to it
+
+
+class Decision(Struct, frozen=True):
+    id: int
+    time: float
+    trigger: str
+    action: Literal["hold", "propose", "start", "complete", "roll_back", "abort"]
+    reason: str
+    calibration_version: int
+    rollout: int | None = None
+
+
+class Request(Struct, frozen=True):
+    id: str
+    fleet: str
+    action: Literal["optimize", "create", "approve", "abort"]
+    expires: float  # by the wall clock; a request that waited too long must not surprise anyone
+    rollout: int = 0
+    config: dict[str, Any] = {}
+    reason: str = ""
+
+
+class Job(Struct):
+    """How a request is getting on."""
+
+    id: str
+    status: Literal["running", "done", "refused"]
+    progress: float = 0.0
+    reason: str | None = None
+    rollout: int | None = None
+    decision: Decision | None = None
+
+
+class ControlState(Struct):
+    version: int = 0  # the last given to a command
+    rollouts: int = 0
+    decisions: int = 0
+    holding: str | None = None  # why, if it is
+    hold_kind: str | None = None
+    considered: int = 0  # the calibration of the last search
+    changed_at: int = 0  # the calibration when the last rollout ended
+    dwell_until: float = 0.0
+    rollbacks: int = 0  # in a row
+    pinned: dict[str, Config] = {}  # values that a device would not change
+    harmful: list[str] = []  # changes that were rolled back
+    jobs: list[str] = []
+
+
+class Order(Struct, frozen=True):
+    fleet: str
+    device: str
+    command: Command
+
+
+COMMANDS = Topic("commands", Order)
+REQUESTS = Topic("requests", Request)
+DESIRED = Topic("desired", Command, is_table=True)  # the last command to each device
+CONTROL_STATE = Topic("control-state", ControlState, is_table=True)
+ROLLOUTS = Topic("rollouts", Rollout, is_table=True)
+DECISIONS = Topic("decisions", Decision, is_table=True)
+JOBS = Topic("jobs", Job, is_table=True)

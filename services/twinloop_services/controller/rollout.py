@@ -1,0 +1,234 @@
+"""A guarded rollout: a canary, then waves, then confirmation; or a rollback at any point.
+
+Until it is confirmed, every change is on trial, and a device undoes it by itself when its time is
+up. So a device that is cut off, or a controller that dies, leaves the fleet as it was.
+"""
+
+import math
+import random
+from collections.abc import Mapping
+
+from twinloop_services.controller.checks import expect, find_harm
+from twinloop_services.controller.records import (
+    Control,
+    ControlState,
+    Order,
+    Rollout,
+    Step,
+    Wave,
+)
+from twinloop_services.controller.view import FleetView
+from twinloop_sim.radio.parameters import Config
+from twinloop_streams.device_stage.state import DeviceState, Evidence
+from twinloop_streams.messages.device import Command
+from twinloop_streams.twin.calibration import observed_kpis
+from twinloop_streams.twin.twin import Twin
+
+MAX_ATTEMPTS = 3
+_LEAST_WINDOW_S = 5.0
+_WAVE_WINDOWS = 14  # the time that a wave may take, with its retries
+_LEAST_WINDOWS, _LEAST_PACKETS, _MOST_WINDOWS = 2, 200, 6  # of evidence, for a wave to pass
+_MOST_LOST = 0.2  # of a wave's devices
+_COMMAND_LIFE_S = 300
+_IN_FORCE = ("applied", "clamped")
+
+
+def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
+    """In random order, so that the canary is a fair sample."""
+    today = {member.name: config for member, config in zip(twin.members, twin.configs, strict=True)}
+    reported = {member.name: member.summary.profile.config for member in twin.members}
+    steps = [
+        Step(
+            device,
+            target,
+            {name: reported[device].get(name, today[device][name]) for name in target},
+        )
+        for device, target in targets.items()
+    ]
+    random.Random(seed).shuffle(steps)
+    return steps
+
+
+def _is_working(device: DeviceState) -> bool:
+    """Whether it has reported on a whole interval of its new settings, and got packets through."""
+    evidence = device.evidence
+    return evidence.reports > 1 and (evidence.delivered > 0 or not evidence.judged)
+
+
+class Driver:
+    """Moves one rollout on as far as the evidence allows, collecting the commands to send."""
+
+    def __init__(
+        self, rollout: Rollout, state: ControlState, control: Control, view: FleetView
+    ) -> None:
+        self._rollout, self._state, self._control, self._view = rollout, state, control, view
+        self.orders: list[Order] = []
+
+    def start(self) -> None:
+        rollout, view = self._rollout, self._view
+        rollout.status, rollout.started = "running", view.now
+        rollout.window_s = max(view.window_s, _LEAST_WINDOW_S)
+        fidelity = view.twin.calibration.fidelity
+        rollout.dispersion = {kpi: fidelity[kpi].dispersion for kpi in fidelity}
+        rollout.version = self._new_version()
+        sizes = sorted({math.ceil(share * len(rollout.steps)) for share in self._control.waves})
+        rollout.waves = [Wave(size, {}) for size in sizes]
+        self._predict_waves()
+        self._begin_wave(0)
+
+    def advance(self) -> None:
+        if self._rollout.status == "running":
+            self._run_wave()
+        if self._rollout.status in ("confirming", "rolling_back"):
+            self._close()
+
+    def roll_back(self, why: str) -> None:
+        commanded = [s for s in self._rollout.steps if s.state not in ("waiting", "refused")]
+        self._rollout.status, self._rollout.outcome = "rolling_back", why
+        self._begin_closing(commanded)
+
+    def _new_version(self) -> int:
+        """Above any that a device holds, even one from a controller whose data is gone."""
+        held = (
+            self._view.device(step.device).profile.config_version for step in self._rollout.steps
+        )
+        self._state.version = max(self._state.version, *held) + 1
+        return self._state.version
+
+    def _steps_of(self, wave: Wave) -> list[Step]:
+        """The next in line takes the place of a device that refuses."""
+        return [step for step in self._rollout.steps if step.state != "refused"][: wave.devices]
+
+    def _predict_waves(self) -> None:
+        """Predictions are made before the evidence comes, or the twin would learn the harm."""
+        waves = self._rollout.waves[self._rollout.wave :]
+        mixtures = [
+            {
+                step.device: {} if step.state == "clamped" else step.target
+                for step in self._steps_of(wave)
+                if step.state != "unreachable"
+            }
+            for wave in waves
+        ]
+        for wave, expected in zip(waves, expect(self._view.twin, mixtures), strict=True):
+            wave.expected = expected
+
+    def _begin_wave(self, index: int) -> None:
+        rollout = self._rollout
+        rollout.wave, rollout.settled_at = index, None
+        rollout.deadline = self._view.now + _WAVE_WINDOWS * rollout.window_s
+
+    def _send(self, step: Step, version: int, config: Config, trial_s: float | None) -> bool:
+        """Send or resend, when it is due. Returns False once the attempts are used up."""
+        rollout, now = self._rollout, self._view.now
+        if step.attempts and now < step.sent_at + rollout.window_s:
+            return True
+        if step.attempts >= MAX_ATTEMPTS:
+            return False
+        step.attempts, step.sent_at = step.attempts + 1, now
+        expires = math.ceil(now + max(_COMMAND_LIFE_S, rollout.window_s))
+        command = Command(version, config, expires, math.ceil(trial_s) if trial_s else None)
+        self.orders.append(Order(rollout.fleet, step.device, command))
+        return True
+
+    def _try_out(self, step: Step) -> None:
+        rollout, device = self._rollout, self._view.device(step.device)
+        ack = device.ack if device.ack and device.ack.version == rollout.version else None
+        if step.attempts and device.profile.config_version == rollout.version:
+            in_force = device.profile.config
+            differing = {n: in_force[n] for n, v in step.target.items() if in_force.get(n, v) != v}
+            step.state = "clamped" if differing else "applied"
+            self._pin(step, differing)
+        elif step.attempts and ack and ack.status != "applied":
+            step.state = "refused"
+            self._pin(step, self._view.twin.scenario.device_config() | step.previous)
+        else:
+            waves_left = len(rollout.waves) - rollout.wave
+            trial_s = (waves_left * _WAVE_WINDOWS + MAX_ATTEMPTS + 1) * rollout.window_s
+            is_hopeful = self._send(step, rollout.version, step.target, trial_s)
+            step.state = "sent" if is_hopeful else "unreachable"
+
+    def _pin(self, step: Step, values: Config) -> None:
+        if values:
+            self._state.pinned[step.device] = self._state.pinned.get(step.device, {}) | values
+
+    def _run_wave(self) -> None:
+        rollout, view = self._rollout, self._view
+        wave = rollout.waves[rollout.wave]
+        name = "the canary" if rollout.wave == 0 else f"wave {rollout.wave + 1}"
+        if view.now > rollout.deadline:
+            return self.roll_back(f"{name} could not be checked in time: too little telemetry came")
+        for step in self._steps_of(wave):
+            if step.state in ("waiting", "sent"):
+                self._try_out(step)
+        steps = self._steps_of(wave)
+        if not steps:
+            return self.roll_back("every device refused the change")
+        if any(step.state in ("waiting", "sent") for step in steps):
+            return None
+        if (lost := sum(step.state == "unreachable" for step in steps)) > _MOST_LOST * len(steps):
+            return self.roll_back(f"{lost} of {len(steps)} devices of {name} did not answer")
+        if rollout.settled_at is None:
+            rollout.settled_at = view.version
+            exceptions = sum(
+                s.state in ("clamped", "refused", "unreachable") for s in rollout.steps
+            )
+            if exceptions != rollout.exceptions:
+                rollout.exceptions = exceptions
+                self._predict_waves()
+        return self._judge(wave, name, steps)
+
+    def _judge(self, wave: Wave, name: str, steps: list[Step]) -> None:
+        rollout = self._rollout
+        evidence, windows = {"changed": Evidence(), "other": Evidence()}, 0
+        for window in self._view.windows_after(rollout.settled_at or 0):
+            for cohort in window.cohorts:
+                is_changed = cohort.config_version == rollout.version
+                evidence["changed" if is_changed else "other"] += cohort.evidence
+                windows += is_changed
+        for group, expectation in wave.expected.items():
+            wave.observed[group] = observed_kpis(evidence[group])
+            if harm := find_harm(evidence[group], expectation, rollout.dispersion):
+                return self.roll_back(f"in {name}, on the {group} devices, {harm}")
+        has_enough = evidence["changed"].sent >= _LEAST_PACKETS or windows >= _MOST_WINDOWS
+        if windows < _LEAST_WINDOWS or not has_enough:
+            return None
+        working = [
+            s for s in steps if s.state in _IN_FORCE and _is_working(self._view.device(s.device))
+        ]
+        if len(working) < (1 - _MOST_LOST) * len(steps):
+            return None
+        if rollout.wave + 1 < len(rollout.waves):
+            self._begin_wave(rollout.wave + 1)
+            return self._run_wave()
+        rollout.status = "confirming"
+        rollout.outcome = f"{len(working)} of {len(rollout.steps)} devices changed"
+        return self._begin_closing(working)
+
+    def _begin_closing(self, steps: list[Step]) -> None:
+        self._rollout.closing_version = self._new_version()
+        for step in self._rollout.steps:
+            step.closing = False
+        for step in steps:
+            step.closing, step.attempts = True, 0
+
+    def _close(self) -> None:
+        """A device that misses its confirmation or its rollback goes back by itself."""
+        rollout, confirms = self._rollout, self._rollout.status == "confirming"
+        for step in rollout.steps:
+            if step.closing:
+                profile = self._view.device(step.device).profile
+                in_force = {name: profile.config.get(name, v) for name, v in step.target.items()}
+                if profile.config_version >= rollout.closing_version:
+                    step.closing = False
+                elif not self._send(
+                    step, rollout.closing_version, in_force if confirms else step.previous, None
+                ):
+                    step.closing, step.state = False, "unreachable"
+        if not any(step.closing for step in rollout.steps):
+            undone = "aborted" if rollout.aborted else "rolled_back"
+            rollout.status, rollout.ended = "completed" if confirms else undone, self._view.now  # type: ignore[assignment]
+            if lost := sum(step.state == "unreachable" for step in rollout.steps):
+                rollout.outcome = (
+                    f"{rollout.outcome}; {lost} that did not answer will go back by themselves"
+                )

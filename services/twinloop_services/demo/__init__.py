@@ -1,0 +1,1 @@
+"""The whole loop on an emulated fleet, and its report."""

@@ -1,0 +1,113 @@
+"""The demo's story: learn a fleet, fix it, disturb it, and fix it again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from twinloop_services.controller.records import (
+    ACTIVE,
+    DECISIONS,
+    ROLLOUTS,
+    Control,
+    Decision,
+    Rollout,
+)
+from twinloop_services.demo.loop import FLEET, Loop
+from twinloop_services.emulator.fleet import PACKETS_PER_REPORT
+from twinloop_sim.engine.estimate import summarise
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.kpis import Kpis, format_kpis
+from twinloop_sim.scenario.model import Scenario
+
+_FIRST_LOOK_INTERVALS = 4  # before the twin has seen enough to change anything
+_MEASURED_INTERVALS = 16
+_PATIENCE_INTERVALS = 60
+_DWELL_INTERVALS = 4
+
+Narrate = Callable[[str, str | None], None]  # what is going on, and any line worth keeping
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The fleet at one point of the story, measured on the fleet itself."""
+
+    kpis: Kpis
+    time: float
+    settings: Settings
+    truth: Network
+
+
+@dataclass(frozen=True)
+class Story:
+    before: Stage
+    tuned: Stage
+    disturbed: Stage
+    after: Stage
+    disturbance: str
+    commands_applied: int
+    decisions: list[Decision]
+    rollouts: list[Rollout]
+
+
+def demo_control(scenario: Scenario) -> Control:
+    return Control(
+        mode="auto",
+        dwell_s=_DWELL_INTERVALS * PACKETS_PER_REPORT * scenario.devices.period_s,
+        surrogate="sklearn",
+    )
+
+
+class _Teller:
+    def __init__(self, loop: Loop, narrate: Narrate) -> None:
+        self._loop, self._narrate = loop, narrate
+        self._start = loop.clock()
+        self.decisions: list[Decision] = []
+
+    @property
+    def rollouts(self) -> list[Rollout]:
+        return list(ROLLOUTS.values(self._loop.log, f"{FLEET}/"))
+
+    def _step(self, doing: str) -> Kpis:
+        kpis = self._loop.step().kpis()
+        minutes = (self._loop.clock() - self._start) / 60
+        self._narrate(f"{doing}, fleet minute {minutes:,.0f}: {format_kpis(kpis)}", None)
+        for decision in list(DECISIONS.values(self._loop.log, f"{FLEET}/"))[len(self.decisions) :]:
+            self.decisions.append(decision)
+            change = f" {self.rollouts[-1].change}, because" if decision.action == "start" else ":"
+            self._narrate(doing, f"  {decision.action.replace('_', ' ')}{change} {decision.reason}")
+        return kpis
+
+    def measure(self, label: str, intervals: int) -> Stage:
+        time, fleet = self._loop.clock(), self._loop.fleet
+        settings = fleet.settings
+        kpis = summarise([self._step("Measuring") for _ in range(intervals)]).kpis
+        self._narrate("Measuring", f"{label}: {format_kpis(kpis)}")
+        return Stage(kpis, time, settings, fleet.world.network)
+
+    def let_the_controller_work(self) -> None:
+        """Until it has finished a change, or has searched and found nothing to change."""
+        known = len(self.decisions)
+        for _ in range(_PATIENCE_INTERVALS):
+            is_rolling = any(rollout.status in ACTIVE for rollout in self.rollouts)
+            if not is_rolling and any(map(_is_final, self.decisions[known:])):
+                return
+            self._step("Rolling out" if is_rolling else "Learning")
+
+
+def _is_final(decision: Decision) -> bool:
+    return decision.action == "complete" or "no configuration" in decision.reason
+
+
+def tell_story(loop: Loop, narrate: Narrate = lambda *_: None) -> Story:
+    teller = _Teller(loop, narrate)
+    before = teller.measure("As deployed", _FIRST_LOOK_INTERVALS)
+    teller.let_the_controller_work()
+    tuned = teller.measure("Reconfigured", _MEASURED_INTERVALS)
+    disturbance = loop.fleet.world.disturb()
+    narrate("Learning", f"The surroundings change: {disturbance}.")
+    disturbed = teller.measure("Disturbed", _FIRST_LOOK_INTERVALS)
+    teller.let_the_controller_work()
+    after = teller.measure("Adapted", _MEASURED_INTERVALS)
+    applied = loop.fleet.commands_applied
+    return Story(
+        before, tuned, disturbed, after, disturbance, applied, teller.decisions, teller.rollouts
+    )

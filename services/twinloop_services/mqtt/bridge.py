@@ -1,0 +1,88 @@
+"""The bridge: decode, append to the log, and only then acknowledge, in order of arrival.
+
+It has one thread and no queue. While the log stalls nothing is read or acknowledged, so messages
+stay with the broker. A bridge serves one connection, so no acknowledgement can outlive its own.
+"""
+
+from typing import Any
+
+import paho.mqtt.client as mqtt
+
+from twinloop_services.monitoring import process
+from twinloop_services.mqtt.connection import Broker
+from twinloop_sim.errors import InputError, UnavailableError
+from twinloop_streams.clock import Clock
+from twinloop_streams.limits import MAX_MESSAGE_BYTES
+from twinloop_streams.log.catalogue import DEAD_LETTERS, TELEMETRY
+from twinloop_streams.log.protocol import Log, Record
+from twinloop_streams.messages.decode import decode_device_message
+from twinloop_streams.messages.device import DeadLetter
+from twinloop_streams.messages.topics import Topics
+
+_BATCH = 1_000
+
+
+def to_record(topic: str, payload: bytes, received: float) -> Record:
+    try:
+        telemetry = decode_device_message(topic, payload, received)
+    except InputError as error:
+        letter = DeadLetter(topic, received, str(error), payload[:MAX_MESSAGE_BYTES], len(payload))
+        return DEAD_LETTERS.record("", letter)
+    return TELEMETRY.record(f"{telemetry.fleet}/{telemetry.device}", telemetry)
+
+
+class Bridge:
+    def __init__(
+        self, log: Log, broker: Broker, topics: Topics, clock: Clock, client_id: str
+    ) -> None:
+        self._log, self._broker, self._clock = log, broker, clock
+        self._filters = [topics.every("up"), topics.every("ack")]
+        self._records: list[Record] = []
+        self._owed: list[tuple[int, int]] = []
+        self._refusal = ""
+        self.is_ready = False  # until the broker confirms the subscription
+        self.received = 0
+        self._client = client = broker.client(client_id, durable=True)
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_message = self._on_message
+        broker.connect(client)
+
+    def _on_connect(
+        self, client: mqtt.Client, _data: Any, _flags: Any, reason: Any, _: Any
+    ) -> None:
+        if reason.is_failure:
+            self._refusal = f"refused the connection: {reason}"
+        else:  # every time, because the broker may have forgotten
+            client.subscribe([(topic, 1) for topic in self._filters])
+
+    def _on_subscribe(self, _client: Any, _data: Any, _id: int, reasons: Any, _: Any) -> None:
+        self.is_ready = not any(reason.is_failure for reason in reasons)
+        self._refusal = "" if self.is_ready else f"refused a subscription to {self._filters}"
+
+    def _on_message(self, _client: Any, _data: Any, message: mqtt.MQTTMessage) -> None:
+        self._records.append(to_record(message.topic, bytes(message.payload), self._clock()))
+        self._owed.append((message.mid, message.qos))
+
+    def step(self, timeout_s: float = 0.0) -> bool:
+        status, before = self._client.loop(timeout_s), 0
+        while status == mqtt.MQTT_ERR_SUCCESS and before < len(self._records) < _BATCH:
+            before = len(self._records)
+            status = self._client.loop_read()
+        records, owed, self._records, self._owed = self._records, self._owed, [], []
+        if records:
+            self._log.append(records)
+            self.received += len(records)
+            process.MESSAGES.inc(len(records))
+            process.DEAD_LETTERS.inc(sum(record.topic is DEAD_LETTERS for record in records))
+        if status != mqtt.MQTT_ERR_SUCCESS or self._refusal:
+            self.is_ready = False
+            raise UnavailableError(f"the broker at {self._broker} {self._refusal or 'went away'}")
+        for message_id, qos in owed:
+            self._client.ack(message_id, qos)
+        return bool(records)
+
+    def lag(self) -> int:
+        return 0  # any backlog is in the broker
+
+    def close(self) -> None:
+        self._client.disconnect()

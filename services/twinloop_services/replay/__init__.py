@@ -1,0 +1,1 @@
+"""Recorded telemetry, through the same decoders, stages and controller as live traffic."""

@@ -1,0 +1,156 @@
+"""Runs a recording through both stages, and asks the controller for its advice."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from statistics import median_high
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from twinloop_services.controller.candidates import settings_with
+from twinloop_services.controller.link_budget import margins_db
+from twinloop_services.controller.records import JOBS, ROLLOUTS, Control
+from twinloop_services.controller.requests import submit
+from twinloop_services.controller.worker import ControllerWorker
+from twinloop_services.replay.recordings import Recording
+from twinloop_services.serve.settings import define_fleet
+from twinloop_sim.kpis import format_kpis
+from twinloop_sim.radio.parameters import Config, format_config
+from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.search.base import Progress
+from twinloop_streams.clock import ManualClock
+from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, TELEMETRY
+from twinloop_streams.log.protocol import Log
+from twinloop_streams.log.sqlite import SqliteLog
+from twinloop_streams.runtime.devices import Devices
+from twinloop_streams.runtime.embedded import device_worker, drain, fleet_worker
+from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.twin.calibration import FleetDefinition
+from twinloop_streams.twin.sampler import Sampler
+from twinloop_streams.twin.twin import Twin
+
+_BATCH = 500
+_PACKETS_EACH = 2_000
+
+
+@dataclass(frozen=True)
+class DeviceCount:
+    id: str
+    fleet: str
+    received: int  # distinct
+    missed: int
+    restarts: int
+    duplicates: int
+    delivery_pct: float | None
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    device: str
+    fleet: str
+    config: Config
+    changes: Config
+    reason: str
+
+
+@dataclass(frozen=True)
+class FleetVerdict:
+    decision: str
+    fidelity: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Replayed:
+    devices: list[DeviceCount]
+    fidelity: dict[str, Any]  # of the fleet with most devices
+    recommendations: list[Recommendation]
+    fleets: dict[str, FleetVerdict]
+    ignored: int
+    rejected: int
+    problems: list[str]
+
+
+def _ask_controller(log: Log, fleet: str) -> tuple[str, dict[str, Config]]:
+    """It is asked at the moment when the recording ends."""
+    now = median_high(state.last_seen for state in DEVICE_STATE.values(log, f"{fleet}/"))
+    with closing(ControllerWorker(log, ManualClock(now), is_watching=False)) as controller:
+        request = submit(log, fleet, "optimize")
+        controller.settle()
+    job = JOBS.get(log, f"{fleet}/{request.id}")
+    steps = [step for rollout in ROLLOUTS.values(log, f"{fleet}/") for step in rollout.steps]
+    reason = (job and job.reason) or "the controller did not answer"
+    return reason.removeprefix("a search was requested; "), {s.device: s.target for s in steps}
+
+
+def _recommend(twin: Twin, decision: str, targets: dict[str, Config]) -> Iterator[Recommendation]:
+    fleet, stages = twin.calibration.fleet, [twin.settings, settings_with(twin, targets)]
+    is_known = not twin.calibration.fault and "delivery_pct" in twin.calibration.fidelity
+    if is_known:
+        sampler = Sampler.of_size(twin.network, 0, min(_PACKETS_EACH * len(twin.members), 200_000))
+        rates = [sampler.rates(settings) for settings in stages]
+        margins = [margins_db(twin.network, settings) for settings in stages]
+    for row, (member, today) in enumerate(zip(twin.members, twin.configs, strict=True)):
+        changes, parts = targets.get(member.name, {}), []
+        if is_known and member.loss_db is not None:
+            shown = range(2 if changes else 1)
+            alone = np.arange(len(twin.members)) == row
+            margin = " to ".join(f"{margins[stage][row]:.1f}" for stage in shown)
+            kpis = format_kpis(*(rates[stage].kpis_of(alone * 1.0) for stage in shown))
+            parts.append(
+                f"link margin {margin} dB, fading {twin.calibration.fading_db:.1f} dB; {kpis}"
+            )
+        if not targets:
+            parts.append(decision.partition(" (")[0])
+        if "tx_power_dbm" not in member.summary.profile.config:
+            parts.append(f"its power is not reported, and is taken as {today['tx_power_dbm']} dBm")
+        verb = f"set {format_config(changes)}" if changes else "keep its settings"
+        yield Recommendation(
+            member.name, fleet, today | changes, changes, f"{verb}: {'; '.join(parts)}"
+        )
+
+
+def _counts(log: Log) -> Iterator[DeviceCount]:
+    for state in DEVICE_STATE.values(log):
+        totals = state.totals
+        delivery_pct = min(100 * totals.delivered / totals.sent, 100) if totals.sent else None
+        counts = totals.reports, totals.missed, totals.restarts, totals.duplicates
+        yield DeviceCount(state.device, state.fleet, *counts, delivery_pct)
+
+
+def replay(
+    recording: Recording, scenario: Scenario | None = None, progress: Progress | None = None
+) -> Replayed:
+    with closing(SqliteLog()) as log:
+        messages = recording.messages
+        for fleet in {message.fleet for message in messages}:
+            define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
+        stages = device_worker(log, Devices()), fleet_worker(log)
+        for first in range(0, len(messages), _BATCH):
+            batch = messages[first : first + _BATCH]
+            log.append([TELEMETRY.record(f"{m.fleet}/{m.device}", m) for m in batch])
+            drain(*stages)
+            if progress:
+                progress(first + len(batch), len(messages))
+
+        def size(definition: FleetDefinition) -> int:
+            return log.count(DEVICE_STATE, f"{definition.name}/")
+
+        verdicts, recommendations = {}, list[Recommendation]()
+        for definition in sorted(filter(size, FLEETS.values(log)), key=size, reverse=True):
+            twin = load_twin(log, definition)
+            decision, targets = _ask_controller(log, definition.name)
+            fidelity = msgspec.to_builtins(twin.calibration.fidelity)
+            verdicts[definition.name] = FleetVerdict(decision, fidelity)
+            if twin.members:
+                recommendations += _recommend(twin, decision, targets)
+        return Replayed(
+            list(_counts(log)),
+            next(iter(verdicts.values())).fidelity,
+            recommendations,
+            verdicts,
+            recording.ignored,
+            recording.rejected,
+            recording.problems,
+        )

@@ -1,0 +1,42 @@
+"""One HTML file that needs no network. Text is escaped, whoever wrote it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Template
+from plotly.offline import get_plotlyjs
+
+from twinloop_sim.errors import InputError
+
+MEASURED, TWIN, BASELINE, BAND = "#1c2733", "#1769d2", "#d9822b", "rgba(23, 105, 210, 0.15)"
+
+
+@dataclass(frozen=True)
+class Part:
+    heading: str
+    note: str = ""
+    rows: Sequence[Sequence[str]] = ()  # the first is the header
+    figure: Any = None
+
+
+def _draw(figure: Any) -> str:
+    figure.update_layout(
+        template="plotly_white",
+        font={"family": "system-ui, sans-serif"},
+        margin={"l": 60, "r": 10, "t": 50, "b": 45},
+        legend={"orientation": "h", "yanchor": "bottom", "y": 1.04, "x": 0},
+    )
+    return figure.to_html(full_html=False, include_plotlyjs=False, config={"displayModeBar": False})
+
+
+def write_page(path: Path, title: str, lead: str, parts: Sequence[Part]) -> Path:
+    template = Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
+    page = template.render(title=title, lead=lead, parts=parts, plotly=get_plotlyjs(), draw=_draw)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, "utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    return path.resolve()

@@ -1,0 +1,1 @@
+"""Configuring the roles, and keeping them running."""

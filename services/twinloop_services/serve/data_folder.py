@@ -1,0 +1,28 @@
+"""The embedded runtime's data folder."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from twinloop_sim.errors import ConflictError, InputError
+from twinloop_streams.log.sqlite import SqliteLog
+
+LOG_FILE = "log.sqlite"
+
+
+@contextmanager
+def own_data(folder: Path) -> Iterator[SqliteLog]:
+    """Two controllers must never share a fleet. The lock dies with its process, on any system."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(folder / "lock", timeout=2, isolation_level=None)
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(f"{folder}: cannot be used as the data folder ({error})") from error
+    with closing(lock):
+        try:
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            raise ConflictError(f"{folder}: in use by another Twinloop, or read-only") from error
+        with closing(SqliteLog(folder / LOG_FILE)) as log:
+            yield log

@@ -1,0 +1,44 @@
+"""``twinloop init``: a scenario and a service configuration to start from."""
+
+from pathlib import Path
+
+from twinloop_sim.errors import ConflictError, InputError
+from twinloop_sim.scenario.load import example_path
+
+_SERVICE = """\
+# Run with: twinloop serve
+data = "twinloop-data"          # the log and all that is learned
+
+[http]
+listen = "127.0.0.1:8000"
+
+[mqtt]
+listen = "127.0.0.1:1883"       # the built-in broker
+# url = "mqtt://127.0.0.1:1883" # or a broker of your own
+prefix = "twin"                 # devices publish to twin/{name}/<device>/up
+
+[fleets.{name}]
+scenario = "{name}.toml"
+mode = "advise"                 # "auto" lets the controller change devices without approval
+dwell_s = 600                   # the least time between two changes
+waves = [0.1, 0.4, 1.0]         # shares of the fleet; the first is the canary
+"""
+
+
+def write_starter(example: str, folder: Path) -> tuple[Path, Path]:
+    """Nothing is overwritten."""
+    scenario, service = folder / f"{example}.toml", folder / "twinloop.toml"
+    texts = {
+        scenario: example_path(example).read_text("utf-8"),
+        service: _SERVICE.format(name=example),
+    }
+    for path in texts:
+        if path.exists():
+            raise ConflictError(f"{path} is already there; move it, or choose another --dir")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, text in texts.items():
+            path.write_text(text, "utf-8")
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from error
+    return scenario, service
