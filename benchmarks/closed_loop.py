@@ -47,11 +47,9 @@ class Marks:
 
 
 def measure(network: Network, candidates: Iterable[Settings], packets: int) -> list[Kpis]:
-    sampler = Sampler.of_size(network, 1, packets) if packets > SWEEP_PACKETS else None
-    one_run_s = packets / (1 / network.period_s).sum()
-    chosen = sampler or Sampler(network, 1, 1, one_run_s)
+    sampler = Sampler.of_size(network, 1, packets, runs=4 if packets > SWEEP_PACKETS else 1)
     return on_threads(
-        lambda settings: summarise([o.kpis() for o in chosen.outcomes(settings)]).kpis,
+        lambda settings: summarise([o.kpis() for o in sampler.outcomes(settings)]).kpis,
         list(candidates),
     )
 

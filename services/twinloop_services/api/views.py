@@ -79,7 +79,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
             "version": calibration.version,
             "time": calibration.time or None,
             "currents_ma": currents_view(twin),
-            "fading_db": calibration.fading_db,
+            "fading_db": calibration.fading.deviation_db,
             "interference": vars(calibration.interference.mean),
             "drifts": calibration.drifts,
             "fault": calibration.fault,

@@ -20,7 +20,7 @@ DEFAULT_GOAL = Goal("delivery_pct", ">", 90.0)
 # today. A fleet's mean delivery could hide the loss of its farthest device.
 HEADROOM = Goal("headroom_db", ">=", -0.01)
 _LEAST_HEADROOM_DB = 3.0
-_GOAL_MARGIN = 0.0125  # of the bound: about twice what the twin is usually off by
+_GOAL_MARGIN = 0.015  # of the bound: two or three times what the twin is usually off by
 
 
 def goals_of(scenario: Scenario) -> tuple[Goal, ...]:
@@ -28,16 +28,16 @@ def goals_of(scenario: Scenario) -> tuple[Goal, ...]:
     return goals if "delivery_pct" in scenario.goals else (DEFAULT_GOAL, *goals)
 
 
-def _with_margin(goal: Goal) -> Goal:
+def with_margin(goal: Goal, share: float = 1.0) -> Goal:
     """A new configuration must clear a goal with room to spare, so that the fleet does not flap."""
     margin = _GOAL_MARGIN * abs(goal.bound)
     if goal.is_floor and goal.kpi.endswith("_pct"):
         margin = min(margin, (100 - goal.bound) / 3)
-    return replace(goal, bound=goal.bound + (margin if goal.is_floor else -margin))
+    return replace(goal, bound=goal.bound + share * (margin if goal.is_floor else -margin))
 
 
 def criteria_for(scenario: Scenario) -> Criteria:
-    return Criteria(scenario.kpi_weights, (*map(_with_margin, goals_of(scenario)), HEADROOM))
+    return Criteria(scenario.kpi_weights, (*map(with_margin, goals_of(scenario)), HEADROOM))
 
 
 def live_values(scenario: Scenario) -> dict[str, tuple[Value, ...]]:

@@ -11,6 +11,7 @@ from twinloop_services.controller.candidates import (
     criteria_for,
     describe,
     goals_of,
+    with_margin,
 )
 from twinloop_services.controller.link_budget import by_link_budget
 from twinloop_services.controller.records import Control
@@ -27,8 +28,8 @@ from twinloop_streams.twin.twin import Twin
 from twinloop_streams.twin.what_if import estimate_from
 
 _SEARCH_PACKETS, _CHECK_PACKETS = 32_000, 128_000
-_CHECK_RUNS = 8
-_FINALISTS = 6
+_SEARCH_RUNS, _CHECK_RUNS = 8, 16
+_FINALISTS = 10
 _BATCH = 4
 _LEAST_PROGRESS = 0.01  # toward goals that stay out of reach, as a share of their bounds
 
@@ -42,11 +43,9 @@ class Plan:
 
 
 class _Trials:
-    def __init__(
-        self, candidates: Candidates, seed: int, packets: int, least_runs: int = 1
-    ) -> None:
+    def __init__(self, candidates: Candidates, seed: int, packets: int, runs: int) -> None:
         self._candidates, self._twin = candidates, candidates.twin
-        self._sampler = Sampler.of_size(self._twin.network, seed, packets, least_runs)
+        self._sampler = Sampler.of_size(self._twin.network, seed, packets, runs)
 
     def _kpis(self, settings: Settings) -> Kpis:
         kpis = estimate_from(self._twin, list(self._sampler.outcomes(settings))).kpis
@@ -71,13 +70,19 @@ def _shortlist(
     candidates: Candidates, control: Control, seed: int, progress: Progress | None
 ) -> tuple[list[Settings], Scale]:
     twin, criteria = candidates.twin, criteria_for(candidates.twin.scenario)
-    trials, today = _Trials(candidates, seed, _SEARCH_PACKETS), candidates.usual_config()
+    trials, today = (
+        _Trials(candidates, seed, _SEARCH_PACKETS, _SEARCH_RUNS),
+        candidates.usual_config(),
+    )
     search = Online(
         candidates.space(), criteria, seed=seed, surrogate=control.surrogate, start_with=[today]
     )
     found = search.run(trials.evaluate, control.budget, batch=_BATCH, progress=progress)
-    wishes: list[Settings] = [ranked.config for ranked in found.best]
-    kpis = [ranked.kpis for ranked in found.best]
+    leaders = [
+        ranked for ranked in found.best if ranked not in found.pareto_front
+    ] + found.pareto_front
+    wishes: list[Settings] = [ranked.config for ranked in leaders]
+    kpis = [ranked.kpis for ranked in leaders]
     if control.per_device and twin.scenario.technology == "lorawan":
         tailored = list(by_link_budget(twin.network, twin.settings, candidates.values))
         wishes, kpis = wishes + tailored, kpis + trials.evaluate(tailored)
@@ -108,17 +113,20 @@ def plan(
         if describe(candidates.targets(settings)) not in harmful
         and HEADROOM.is_met(candidates.headroom_db(settings))
     ][:_FINALISTS] or [twin.settings]
-    second_look = _Trials(candidates, 3 * seed + 1, _CHECK_PACKETS).evaluate(finalists)
+    second_look = _Trials(candidates, 3 * seed + 1, _CHECK_PACKETS, _CHECK_RUNS).evaluate(finalists)
     winner = finalists[int(scale.merit(scale.criteria.table(second_look)).argmax())]
 
     check = _Trials(candidates, 3 * seed + 2, _CHECK_PACKETS, _CHECK_RUNS)
     today_runs, winner_runs = check.run_by_run(twin.settings), check.run_by_run(winner)
     before, predicted = summarise(today_runs).kpis, summarise(winner_runs).kpis
     goals = goals_of(twin.scenario)
-    missed = [str(goal) for goal in goals if not goal.is_met(before.get(goal.kpi))]
+    safe = tuple(with_margin(goal, 0.5) for goal in goals)  # nearer than this, a goal is at risk
+    missed = [
+        str(g) for g, near in zip(goals, safe, strict=True) if not near.is_met(before.get(g.kpi))
+    ]
     still_missed = [str(goal) for goal in goals if not goal.is_met(predicted.get(goal.kpi))]
     if missed:
-        stated = Criteria(scale.criteria.weights, goals)
+        stated = Criteria(scale.criteria.weights, safe)
         gain, noise = _gain(*(stated.shortfall(stated.table(r)) for r in (today_runs, winner_runs)))
         enough = _LEAST_PROGRESS if still_missed else 0.0
         verdict = f"meets {', '.join(missed)}"

@@ -14,6 +14,7 @@ from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import observed_kpis
 
 RECENT_WINDOWS = 3
+_LONG_RUN_WINDOWS = 20  # over fewer, a miss within the noise is no miss
 LEARNING_WINDOWS = 8  # before the first decision, and after a drift
 
 
@@ -57,7 +58,8 @@ def find_trigger(view: FleetView, state: ControlState) -> tuple[str, str] | None
     twin = view.twin
     if twin.calibration.drifts and twin.calibration.drifted_at > state.considered:
         return "drift", f"the fleet drifted in window {twin.calibration.drifted_at}"
-    windows = view.windows_after(max(view.version - RECENT_WINDOWS, state.changed_at))
+    since = max(view.version - _LONG_RUN_WINDOWS, state.changed_at, twin.calibration.drifted_at)
+    windows = view.windows_after(since)
     if len(windows) < RECENT_WINDOWS or twin.calibration.fault:
         return None
     evidence = sum((window.evidence for window in windows), Evidence())
@@ -67,7 +69,7 @@ def find_trigger(view: FleetView, state: ControlState) -> tuple[str, str] | None
         value = hopeful = seen.get(goal.kpi)
         if value is None:  # the twin stands in for a meter
             value = hopeful = unseen.get(goal.kpi)
-        elif goal.kpi in TRACKED:  # a miss within the noise is no miss
+        elif goal.kpi in TRACKED and len(windows) < _LONG_RUN_WINDOWS:
             doubt = Z_SCORE * twin.calibration.noise(goal.kpi, evidence)
             hopeful = unwarp(goal.kpi, warp(goal.kpi, value) + (doubt if goal.is_floor else -doubt))
         if not goal.is_met(hopeful):

@@ -21,6 +21,7 @@ from twinloop_sim.scenario.model import Scenario
 _FIRST_LOOK_INTERVALS = 4  # before the twin has seen enough to change anything
 _MEASURED_INTERVALS = 16
 _PATIENCE_INTERVALS = 60
+_MOST_CHANGES = 3
 _DWELL_INTERVALS = 4
 
 Narrate = Callable[[str, str | None], None]  # what is going on, and any line worth keeping
@@ -83,7 +84,17 @@ class _Teller:
         self._narrate("Measuring", f"{label}: {format_kpis(kpis)}")
         return Stage(kpis, time, settings, fleet.world.network)
 
-    def let_the_controller_work(self) -> None:
+    def measure_when_settled(self, label: str) -> Stage:
+        """A measurement that a further change interrupts is taken again."""
+        for _ in range(_MOST_CHANGES):
+            self._let_the_controller_work()
+            rollouts = len(self.rollouts)
+            stage = self.measure(label, _MEASURED_INTERVALS)
+            if len(self.rollouts) == rollouts:
+                break
+        return stage
+
+    def _let_the_controller_work(self) -> None:
         """Until it has finished a change, or has searched and found nothing to change."""
         known = len(self.decisions)
         for _ in range(_PATIENCE_INTERVALS):
@@ -100,13 +111,11 @@ def _is_final(decision: Decision) -> bool:
 def tell_story(loop: Loop, narrate: Narrate = lambda *_: None) -> Story:
     teller = _Teller(loop, narrate)
     before = teller.measure("As deployed", _FIRST_LOOK_INTERVALS)
-    teller.let_the_controller_work()
-    tuned = teller.measure("Reconfigured", _MEASURED_INTERVALS)
+    tuned = teller.measure_when_settled("Reconfigured")
     disturbance = loop.fleet.world.disturb()
     narrate("Learning", f"The surroundings change: {disturbance}.")
     disturbed = teller.measure("Disturbed", _FIRST_LOOK_INTERVALS)
-    teller.let_the_controller_work()
-    after = teller.measure("Adapted", _MEASURED_INTERVALS)
+    after = teller.measure_when_settled("Adapted")
     applied = loop.fleet.commands_applied
     return Story(
         before, tuned, disturbed, after, disturbance, applied, teller.decisions, teller.rollouts

@@ -14,13 +14,14 @@ from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import UnavailableError
 from twinloop_streams.messages.topics import Topics, split_topic
 
+_PATIENCE_S = 10.0
 _CONNECTIONS = 4  # the devices share these
 
 
 class FleetClients:
     def __init__(self, fleet: EmulatedFleet, name: str, broker: Broker, topics: Topics) -> None:
         self._fleet, self._topic = fleet, partial(topics.of, name)
-        self._counting = threading.Lock()
+        self._counting, self._is_connected = threading.Lock(), threading.Event()
         self.published = self.commands_received = 0
         self._unconfirmed: list[MQTTMessageInfo] = []
         self._connections: list[Connection] = []
@@ -33,11 +34,12 @@ class FleetClients:
             )
             self._connections.append(connection)
             self._connection_of |= dict.fromkeys(group, connection)
+        self._is_connected.set()
 
     def _on_command(self, topic: str, payload: bytes) -> None:
         device = split_topic(topic)[1]
-        if device in self._connection_of:
-            self._publish(self._fleet.receive(device, payload))
+        self._is_connected.wait(_PATIENCE_S)  # a retained command comes with the subscription
+        self._publish(self._fleet.receive(device, payload))
         with self._counting:
             self.commands_received += 1
 

@@ -98,9 +98,7 @@ def _recommend(twin: Twin, decision: str, targets: dict[str, Config]) -> Iterato
             alone = np.arange(len(twin.members)) == row
             margin = " to ".join(f"{margins[stage][row]:.1f}" for stage in shown)
             kpis = format_kpis(*(rates[stage].kpis_of(alone * 1.0) for stage in shown))
-            parts.append(
-                f"link margin {margin} dB, fading {twin.calibration.fading_db:.1f} dB; {kpis}"
-            )
+            parts.append(f"link margin {margin} dB; {kpis}")
         if not targets:
             parts.append(decision.partition(" (")[0])
         if "tx_power_dbm" not in member.summary.profile.config:

@@ -38,6 +38,10 @@ def _set_radios(devices: Records, network: Network, settings: Settings) -> None:
             frame_bytes, factor, coding_rate=settings["coding_rate"], crc=settings["crc"]
         )
     )
+    foreign = network.interference
+    devices["loss_chance"] = 1 - (1 - foreign.loss) * (1 - foreign.busy) ** (
+        devices["frame_us"] / 1e6
+    )
     # The first window answers at the uplink's spreading factor, and the second at SF12.
     factors = np.column_stack([devices["rate"] + 7, np.full(len(devices), 12)])
     bandwidth_hz = region.downlink_bandwidth_hz
@@ -109,7 +113,6 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         scenario.lorawan.max_transmissions,
         _pause(scenario.lorawan.duty_cycle_pct or scenario.region.duty_cycle_pct),
         (_pause(first_pct), _pause(second_pct)),
-        float(network.interference.loss),
         *network.jammer_timing_us,
     )
     air, heard = _connect(nodes, network), np.zeros(len(network.gateways_m), np.int64)

@@ -32,7 +32,8 @@ def per_device(configs: Sequence[Mapping[str, Value]]) -> Settings:
 class Interference:
     """Foreign signals as plain chances, which is as much as telemetry can reveal."""
 
-    busy: float = 0.0  # that a clear channel is assessed as busy
+    # That a clear channel is assessed as busy; in LoRaWAN, that it turns busy in a second on air.
+    busy: float = 0.0
     loss: float = 0.0  # that a sound uplink frame is destroyed
 
 

@@ -4,6 +4,7 @@ from twinloop_streams.device_stage.state import DeviceState, Evidence
 from twinloop_streams.messages.device import Report, StateSeconds
 
 MAX_SKEW_S = 120.0
+SNR_SATURATES_DB = 7.0  # a LoRa receiver's SNR stops rising at about 10 dB
 _YEAR_2001, _YEAR_5138 = 1e9, 1e11
 
 AT_BOOT = Report(
@@ -98,12 +99,20 @@ def add_interval(evidence: Evidence, report: Report, before: Report, frames: int
 
 def add_samples(state: DeviceState, report: Report) -> None:
     evidence = state.evidence
+    by_snr = report.snr_db is not None and (
+        report.snr_db < SNR_SATURATES_DB or report.rssi_dbm is None
+    )
+    signal = state.snr if by_snr else state.rssi
+    earlier_db = signal.last_db if signal.samples else None
     if report.rssi_dbm is not None:
         evidence.rssis += 1
         evidence.rssi_sum_dbm += state.rssi.learn(report.rssi_dbm)
     if report.snr_db is not None:
         evidence.snrs += 1
         evidence.snr_sum_db += state.snr.learn(report.snr_db)
+    if earlier_db is not None and (by_snr or report.rssi_dbm is not None):
+        evidence.spreads += 1
+        evidence.spread_sum_db2 += (signal.last_db - earlier_db) ** 2 / 2
     if report.latency_ms is not None:
         samples = report.latency_ms if isinstance(report.latency_ms, list) else [report.latency_ms]
         if samples and min(samples) < 0:

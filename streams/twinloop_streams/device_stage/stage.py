@@ -176,6 +176,5 @@ def _summarise(state: DeviceState) -> Summary:
         state.epoch,
         copy(state.profile),
         state.summarised,
-        copy(state.rssi),
-        copy(state.snr),
+        state.rssi.shifts + state.snr.shifts,
     )

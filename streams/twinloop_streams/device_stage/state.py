@@ -33,6 +33,8 @@ class Evidence(Struct, array_like=True, gc=False):
     rssi_sum_dbm: float = 0
     snrs: float = 0
     snr_sum_db: float = 0
+    spreads: float = 0  # pairs of successive levels,
+    spread_sum_db2: float = 0  # and half their squared differences
     sized: float = 0  # the packets whose size is known
     payload_sum_bytes: float = 0
 
@@ -94,5 +96,4 @@ class Summary(Struct, frozen=True, gc=False):
     epoch: int
     profile: Profile
     evidence: Evidence
-    rssi: Signal
-    snr: Signal
+    shifts: int  # of its signal level, so far

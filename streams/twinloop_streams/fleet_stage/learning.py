@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from twinloop_sim.engine.estimate import Estimate
-from twinloop_sim.errors import LimitError
 from twinloop_sim.kpis import Kpis
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
@@ -41,7 +40,7 @@ def learn_window(
     try:
         predicted, uncalibrated, drift = _score_then_learn(twin, measured, observed)
         calibration.fault = None
-    except LimitError as error:
+    except (ValueError, ArithmeticError) as error:  # one fleet's trouble must not stop the rest
         predicted, uncalibrated, drift = Estimate({}, {}), {}, []
         calibration.fault = str(error)
     calibration.version, calibration.time = number, now
@@ -67,6 +66,9 @@ def _score_then_learn(
     _score(calibration, measured.total, predicted, uncalibrated)
     drift = _look_for_drift(twin, measured, rates, predicted.kpis)
 
+    if not _is_settled(calibration):  # until the links have caught up, these would take the blame
+        calibration.offsets.forget()
+        calibration.interference.forget()
     physics.learn_links(twin, measured, rates, reopen="level" in drift)
     physics.learn_currents(twin, measured, rates)
     network = calibrated_network(twin.nominal, twin.members, calibration)
@@ -125,8 +127,6 @@ def _look_for_drift(twin: Twin, measured: Measured, rates: Rates, predicted: Kpi
         calibration.drifted_at = calibration.version + 1
         calibration.drifts += 1
         calibration.drift.forget()
-        calibration.offsets.forget()
-        calibration.interference.forget()
     if "power" in drift:
         calibration.currents.forget()
         for member in twin.members:

@@ -9,12 +9,10 @@ from msgspec.structs import astuple
 from twinloop_sim.arrays import Floats
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.scenario.model import Scenario
+from twinloop_streams.device_stage.evidence import SNR_SATURATES_DB
 from twinloop_streams.device_stage.state import Evidence
-from twinloop_streams.learners.signal import Signal
 from twinloop_streams.twin.calibration import Cohort, Member
 from twinloop_streams.twin.sampler import Rates
-
-_SNR_SATURATES_DB = 7.0  # a LoRa receiver's SNR stops rising at about 10 dB
 
 
 class Measured:
@@ -47,8 +45,8 @@ class Measured:
             for version, chosen in sorted(rows.items())
         ]
 
-    def levels(self, scenario: Scenario) -> tuple[Floats, Floats, list[Signal]]:
-        """Each device's mean level in dBm, its number of samples, and the tracker behind it.
+    def levels(self, scenario: Scenario) -> tuple[Floats, Floats]:
+        """Each device's mean level in dBm, and its number of samples.
 
         LoRa works below the noise, where RSSI measures mostly noise, so there the SNR tells.
         """
@@ -56,11 +54,6 @@ class Measured:
         by_snr_dbm = scenario.hardware.noise_dbm + snr_db
         uses_snr = np.isnan(rssi_dbm)
         if scenario.technology == "lorawan":
-            uses_snr |= (snr_db < _SNR_SATURATES_DB) | (by_snr_dbm > rssi_dbm)
-        summaries = [member.summary for member in self._members]
-        signals = [
-            summary.snr if by_snr and summary.snr.samples else summary.rssi
-            for summary, by_snr in zip(summaries, uses_snr, strict=True)
-        ]
+            uses_snr |= (snr_db < SNR_SATURATES_DB) | (by_snr_dbm > rssi_dbm)
         samples = np.where(uses_snr, self["snrs"], self["rssis"])
-        return np.where(uses_snr, by_snr_dbm, rssi_dbm), samples, signals
+        return np.where(uses_snr, by_snr_dbm, rssi_dbm), samples

@@ -19,6 +19,7 @@ from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
 
 _REOPENED_DB2 = 5.0**2
+_NEWS_WINDOWS = 10
 _NUDGE = 0.05
 # How far each measure may be off for reasons other than interference, on the warped scale.
 _MODEL_ERROR = {"delivery_pct": 0.01, "transmissions_per_packet": 0.01, "latency_ms": 0.1}
@@ -32,8 +33,8 @@ def _budget_db(twin: Twin) -> tuple[Floats, Floats]:
 
 
 def level_errors(twin: Twin, measured: Measured) -> Floats:
-    fading_db, (weakest_dbm, budget_db) = twin.calibration.fading_db, _budget_db(twin)
-    level_dbm, samples, _ = measured.levels(twin.scenario)
+    fading_db, (weakest_dbm, budget_db) = twin.calibration.fading.deviation_db, _budget_db(twin)
+    level_dbm, samples = measured.levels(twin.scenario)
     margin_db = budget_db - twin.network.loss_db.min(axis=1)
     expected_dbm = weakest_dbm + links.expected_level_db(margin_db, fading_db)
     expected_dbm = np.maximum(expected_dbm, twin.scenario.hardware.rssi_floor_dbm)
@@ -48,7 +49,7 @@ def _attempts_allowed(twin: Twin) -> Floats:
 
 def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -> None:
     calibration, members = twin.calibration, twin.members
-    level_dbm, samples, signals = measured.levels(twin.scenario)
+    level_dbm, samples = measured.levels(twin.scenario)
     weakest_dbm, budget_db = _budget_db(twin)
     margin_db = budget_db - twin.network.loss_db.min(axis=1)
 
@@ -73,35 +74,33 @@ def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -
         survival=np.clip((per_attempt * rates.sent + 50 * usual) / (strong + 50), 0.0, 1.0),
     )
 
-    shifts = [member.summary.rssi.shifts + member.summary.snr.shifts for member in members]
+    shifts = [member.summary.shifts for member in members]
     variance_db2 = np.array([member.loss_variance_db2 for member in members])
-    variance_db2[reopen | (np.array(shifts) > [member.shifts for member in members])] += (
-        _REOPENED_DB2
-    )
-    is_first = np.isnan(np.array([member.loss_db for member in members], dtype=float))
-    margin_db = np.where(is_first & (samples > 0), seen.level_db, margin_db)
+    # A device notices a shift a few reports after the fleet does, by which time it is old news.
+    is_fresh = calibration.version < calibration.drifted_at + _NEWS_WINDOWS
+    has_shifted = np.array(shifts) > [member.shifts for member in members]
+    variance_db2[has_shifted & (not is_fresh)] += _REOPENED_DB2
+    # A link that starts afresh is led by its level, or, without one, by how the others have moved.
+    is_first = reopen | np.isnan(np.array([member.loss_db for member in members], dtype=float))
+    variance_db2[is_first] = links.PRIOR_VARIANCE_DB2
+    guess_db, margin_db = margin_db, np.where(is_first & (samples > 0), seen.level_db, margin_db)
     if (unheard := is_first & (samples == 0)).any():
-        by_position_db = budget_db - twin.nominal.loss_db.min(axis=1)
         margin_db[unheard], variance_db2[unheard] = links.like_the_others(
-            margin_db, by_position_db, unheard
+            margin_db, guess_db, unheard
         )
     margin_db, variance_db2 = links.update_margins(
-        margin_db, variance_db2, seen, calibration.fading_db
+        margin_db, variance_db2, seen, calibration.fading.deviation_db
     )
     for row in np.flatnonzero(samples + seen.trials):
         member = members[row]
         member.loss_db = float(budget_db[row] - margin_db[row])
         member.loss_variance_db2, member.shifts = float(variance_db2[row]), shifts[row]
 
-    clear_of_floor = np.array([signal.mean_db for signal in signals]) > (
-        twin.scenario.hardware.rssi_floor_dbm + calibration.fading_db
-    )
-    calibration.fading_db = links.pool_fading_db(
-        np.array([signal.variance_db2 for signal in signals]),
-        np.minimum([signal.spreads for signal in signals], 50) * clear_of_floor,
-        margin_db,
-        calibration.fading_db,
-    )
+    # The receiver's floor would hide some of the spread, and a shift would add to it.
+    clear_db = seen.floor_db + 1.5 * calibration.fading.deviation_db
+    if not reopen and (usable := margin_db > clear_db).any():
+        squares_db2, pairs = measured["spread_sum_db2"], measured["spreads"]
+        calibration.fading.learn(squares_db2[usable], pairs[usable], margin_db[usable])
 
 
 def _readings(twin: Twin, measured: Measured, rates: Rates) -> tuple[Floats, Floats, Bools]:
@@ -150,9 +149,8 @@ def learn_interference(twin: Twin, measured: Measured, sampler: Sampler, network
         return measured.expected(sampler.rates(twin.settings, trial))
 
     base = expected(now)
-    senses = twin.scenario.technology == "802.15.4"
     nudged = [
-        expected(replace(now, busy=now.busy + _NUDGE)) if senses else base,
+        expected(replace(now, busy=now.busy + _NUDGE)),
         expected(replace(now, loss=now.loss + _NUDGE)),
     ]
     kpis = [k for k in base if all(row[k] is not None for row in (observed, base, *nudged))]

@@ -59,11 +59,11 @@ class CurrentEstimate:
         return bool(self.deviation_ma(weights) ** 2 < _IDENTIFIED**2 * unsettled)
 
 
-def _prior(hardware: Hardware) -> tuple[Floats, Floats]:
+def _prior(hardware: Hardware, unexplained_ma: float) -> tuple[Floats, Floats]:
     """A board adds the same to every state, and the two transmit currents rise together."""
     mean = hardware.currents_ma
     radio, transmits = mean - hardware.sleep_ma, np.array([1.0, 1, 0, 0, 0])
-    board = hardware.sleep_ma + 0.01
+    board = max(hardware.sleep_ma + 0.01, unexplained_ma)
     own = (0.4 - 0.3 * transmits) * radio + 0.005 * board
     shared = 0.4 * radio * transmits
     return mean, np.diag(own**2) + np.outer(shared, shared) + board**2
@@ -79,6 +79,7 @@ class Currents(Struct, omit_defaults=True):
     changes: list[list[float]] = []
     windows: int = 0
     surprises: int = 0
+    unexplained_ma: float = 0.0  # by the profile, at first sight; the prior must allow for it
     meter_noise: float = 0.02  # of one window, as a share of its current
 
     def _stored(self) -> tuple[Floats, Floats]:
@@ -86,7 +87,7 @@ class Currents(Struct, omit_defaults=True):
         return np.array(self.levels or nothing), np.array(self.changes or nothing)
 
     def estimate(self, hardware: Hardware) -> CurrentEstimate:
-        return _solve(hardware, np.add(*self._stored()))
+        return _solve(_prior(hardware, self.unexplained_ma), np.add(*self._stored()))
 
     def forget(self) -> None:
         self.levels, self.changes, self.windows = [], [], 0
@@ -113,6 +114,9 @@ class Currents(Struct, omit_defaults=True):
         size = current[paired] - step / 2
 
         old_levels, old_changes = self._stored()
+        if not self.windows:
+            self.unexplained_ma = abs(float(np.median(current - shares @ hardware.currents_ma)))
+        prior = _prior(hardware, self.unexplained_ma)
         self.windows += 1
         gain = max(1 / self.windows, 1 - _FADE)
         level_noise = np.hypot(_DEVICE_SPREAD, self.meter_noise) * current
@@ -121,7 +125,7 @@ class Currents(Struct, omit_defaults=True):
         for _ in range(3):  # reweighting, so that a wild row counts for no more than a mild one
             levels = (1 - gain) * old_levels + gain * _moments(shares, current, level_scale)
             changes = _FADE * old_changes + _moments(step_shares, step, step_scale)
-            mean = _solve(hardware, levels + changes).mean_ma
+            mean = _solve(prior, levels + changes).mean_ma
             step_error = np.abs(step - step_shares @ mean)
             level_scale = np.maximum(level_noise, np.abs(current - shares @ mean) / _HUBER)
             step_scale = np.maximum(step_noise, step_error / _HUBER)
@@ -135,8 +139,8 @@ class Currents(Struct, omit_defaults=True):
         return believed
 
 
-def _solve(hardware: Hardware, moments: Floats) -> CurrentEstimate:
-    prior_mean, prior_covariance = _prior(hardware)
+def _solve(prior: tuple[Floats, Floats], moments: Floats) -> CurrentEstimate:
+    prior_mean, prior_covariance = prior
     prior_precision = np.linalg.inv(prior_covariance)
     precision = prior_precision + moments[:_SIZE, :_SIZE]
     information = prior_precision @ prior_mean + moments[:_SIZE, _SIZE]

@@ -7,12 +7,14 @@ the mean of those frames is that of a truncated normal, and their share is its u
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 from scipy.special import log_ndtr, ndtr
 
 from twinloop_sim.arrays import Bools, Floats
 
 PRIOR_VARIANCE_DB2 = 15.0**2
-PRIOR_FADING_DB = 3.0
+_PRIOR_FADING_DB = 3.0
+_FADE = 0.98  # for each window
 _DRIFT_DB2 = 0.02  # for each window
 _LEVEL_ERROR_DB = 1.0  # what no averaging within a window removes
 _SURVIVAL_ERROR = 0.08  # of the twin's account of collisions and interference
@@ -77,21 +79,27 @@ def update_margins(
     return mean[:, 0], variance[:, 0]
 
 
-def like_the_others(
-    margin_db: Floats, by_position_db: Floats, unheard: Bools
-) -> tuple[Floats, float]:
-    """The prior for devices with no level yet: they stray from the path loss as the rest do."""
-    strays_db = (margin_db - by_position_db)[~unheard]
+def like_the_others(margin_db: Floats, guess_db: Floats, unheard: Bools) -> tuple[Floats, float]:
+    """The prior for devices with no level yet: they stray from our guess as the rest do."""
+    strays_db = (margin_db - guess_db)[~unheard]
     if len(strays_db) < 3:
         return margin_db[unheard], PRIOR_VARIANCE_DB2
-    return by_position_db[unheard] + strays_db.mean(), float(strays_db.var(ddof=1)) + 1.0
+    return guess_db[unheard] + strays_db.mean(), float(strays_db.var(ddof=1)) + 4.0
 
 
-def pool_fading_db(
-    variance_db2: Floats, samples: Floats, margin_db: Floats, last_db: float
-) -> float:
-    """The fleet's fading, from each device's spread of levels, undoing the truncation."""
-    z = np.maximum(margin_db / last_db, -1.0)
-    kept = 1 - _mills(z) * (_mills(z) + z)
-    pooled = (samples @ variance_db2 + 5 * PRIOR_FADING_DB**2) / (samples @ kept + 5)
-    return float(np.clip(np.sqrt(pooled), 1.0, 12.0))
+class Fading(Struct, omit_defaults=True):
+    """The fleet's fading, from the spread between successive levels, undoing the truncation."""
+
+    squares_db2: float = 0.0
+    weight: float = 0.0
+
+    @property
+    def deviation_db(self) -> float:
+        variance = (self.squares_db2 + 5 * _PRIOR_FADING_DB**2) / (self.weight + 5)
+        return min(max(variance**0.5, 1.0), 12.0)
+
+    def learn(self, squares_db2: Floats, pairs: Floats, margin_db: Floats) -> None:
+        z = np.maximum(margin_db / self.deviation_db, -1.0)
+        kept = 1 - _mills(z) * (_mills(z) + z)
+        self.squares_db2 = _FADE * self.squares_db2 + float(squares_db2.sum())
+        self.weight = _FADE * self.weight + float(pairs @ kept)

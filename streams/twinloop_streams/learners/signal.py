@@ -6,6 +6,7 @@ from msgspec import Struct
 
 _MEMORY = 50  # samples
 _CLIP = 3.0  # standard deviations
+_LEAST_REACH_DB = 10.0  # a sample this near to the mean is taken as it is
 _SETTLED_AFTER = 4
 # Page's CUSUM. Samples are clipped first, so one outlier adds 2.25 at most, and a shift takes 4.
 _SLACK, _ALARM = 0.75, 7.0
@@ -34,7 +35,8 @@ class Signal(Struct, array_like=True, gc=False):
                 self.samples, self.rise, self.fall = 0, 0.0, 0.0
                 self.shifts += 1
             else:
-                error = surprise * deviation
+                reach_db = max(_CLIP * deviation, _LEAST_REACH_DB)
+                error = max(-reach_db, min(reach_db, error))
         accepted_db = self.mean_db + error
         if self.samples:
             # Successive differences, so that a shift of the mean is not taken for fading.

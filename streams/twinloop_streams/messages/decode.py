@@ -32,7 +32,10 @@ def decode_json(decoder: msgspec.json.Decoder[Message], payload: bytes) -> Messa
 def decode_device_message(topic: str, payload: bytes, received: float) -> Telemetry:
     fleet, device, kind = split_topic(topic)
     if kind == "up":
-        return Telemetry(fleet, device, received, decode_json(_REPORTS, payload))
+        report = decode_json(_REPORTS, payload)
+        if report.sent is not None and (report.delivered or 0) > report.sent:
+            raise InputError(f"delivered ({report.delivered}) is more than sent ({report.sent})")
+        return Telemetry(fleet, device, received, report)
     if kind == "ack":
         return Telemetry(fleet, device, received, ack=decode_json(_ACKS, payload))
     raise InputError(f"the topic ends in {kind[:40]!r}, not in 'up' or 'ack'")

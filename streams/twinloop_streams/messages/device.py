@@ -43,10 +43,6 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
     config: ReportedConfig | None = None
     config_version: Count | None = None
 
-    def __post_init__(self) -> None:
-        if self.sent is not None and self.delivered is not None and self.delivered > self.sent:
-            raise ValueError(f"delivered ({self.delivered}) is more than sent ({self.sent})")
-
 
 class Command(Struct, frozen=True, omit_defaults=True):
     """With ``revert_after_s`` the change is on trial. A later command without it confirms it."""

@@ -11,7 +11,7 @@ from twinloop_streams.learners.currents import Currents
 from twinloop_streams.learners.drift import Drift
 from twinloop_streams.learners.fidelity import Fidelity
 from twinloop_streams.learners.interference import InterferenceBelief
-from twinloop_streams.learners.links import PRIOR_FADING_DB, PRIOR_VARIANCE_DB2
+from twinloop_streams.learners.links import PRIOR_VARIANCE_DB2, Fading
 from twinloop_streams.learners.offsets import Offsets
 
 
@@ -45,7 +45,7 @@ class Calibration(Struct, omit_defaults=True):
     basis: str = ""  # the hardware profile that it refines
     version: int = 0  # the number of the last window learned from
     time: float = 0.0
-    fading_db: float = PRIOR_FADING_DB
+    fading: Fading = field(default_factory=Fading)
     currents: Currents = field(default_factory=Currents)
     interference: InterferenceBelief = field(default_factory=InterferenceBelief)
     offsets: Offsets = field(default_factory=Offsets)

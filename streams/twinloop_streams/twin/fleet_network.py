@@ -121,5 +121,5 @@ def calibrated_network(
             reference_loss_db=nominal.path_loss.reference_loss_db + shared_db,
             shadowing_db=min(spread_db, _MOST_SHADOWING_DB),
         ),
-        fading_db=np.sqrt(calibration.fading_db**2 + doubt_db2),
+        fading_db=np.sqrt(calibration.fading.deviation_db**2 + doubt_db2),
     )

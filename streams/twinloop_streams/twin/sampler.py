@@ -15,7 +15,7 @@ from twinloop_sim.kpis import Kpis
 from twinloop_sim.limits import MAX_DURATION_S
 
 _RUNS = 4  # each has its own guess at the links between devices
-_LARGE_FLEET = 400  # devices, for which one run averages well enough
+_LARGE_FLEET = 400  # devices, for which a quarter of the runs average well enough
 _DETUNING = 0.04
 _LEAST_PACKETS_EACH = 4  # in a run
 
@@ -87,8 +87,9 @@ class Sampler:
         ]
 
     @classmethod
-    def of_size(cls, network: Network, seed: int, packets: float, least_runs: int = 1) -> "Sampler":
-        runs = max(_RUNS if 2 < len(network) < _LARGE_FLEET else 1, least_runs)
+    def of_size(cls, network: Network, seed: int, packets: float, runs: int = _RUNS) -> "Sampler":
+        if len(network) >= _LARGE_FLEET or len(network) <= 2:
+            runs = max(runs // _RUNS, 1)
         packets = max(packets / runs, _LEAST_PACKETS_EACH * len(network))
         return cls(network, seed, runs, min(packets / (1 / network.period_s).sum(), MAX_DURATION_S))
 

@@ -49,6 +49,7 @@ NODE = np.dtype(
         ("rate", np.int64),  # the spreading factor, less 7
         ("confirmed", np.int64),
         ("frame_us", np.int64),
+        ("loss_chance", np.float64),
         # Each of these four has a value for each receive window.
         ("listen_us", np.int64, 2),
         ("ack_us", np.int64, 2),
@@ -72,7 +73,6 @@ class Rules(NamedTuple):
     max_transmissions: int
     pause: float  # silence after a frame, in frame lengths
     gateway_pause: tuple[float, float]
-    loss_chance: float
     burst_us: float
     gap_us: float
 
@@ -133,7 +133,7 @@ def _frame_ends(air: Air, node: Any, packets: Records, heard: Ints, now: int, ru
     opens = now + _WINDOW_DELAY_US
     spend(node, IDLE, now, opens, rules.duration_us)
     node.window = 0
-    if count and not happens(node, rules.loss_chance):
+    if count and not happens(node, node.loss_chance):
         deliver(packets[node.packet], now)
         if node.confirmed or _has_downlink(node, packets, opens):
             node.answering_link = _best_answering_link(air, heard, count, opens)

@@ -1,0 +1,73 @@
+"""What every log must do."""
+
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from twinloop_sim import InputError
+from twinloop_streams.log.protocol import Topic
+from twinloop_streams.log.sqlite import SqliteLog
+
+STREAM, TABLE = Topic("stream", int), Topic("table", int, is_table=True)
+
+
+@pytest.fixture
+def open_log(tmp_path):
+    return lambda: closing(SqliteLog(tmp_path / "log.sqlite"))
+
+
+def read(reader, count):
+    values = []
+    while len(values) < count and (batch := reader.poll(count - len(values), 20)):
+        values += [STREAM.decode(value) for _, value in batch]
+    return values
+
+
+def test_a_keys_records_are_read_in_order(open_log):
+    with open_log() as log, closing(log.reader(STREAM, "r")) as reader:
+        log.append([STREAM.record("k", number) for number in range(50)])
+        assert read(reader, 50) == list(range(50))
+        assert reader.lag() == 50
+        reader.commit()
+        assert (reader.lag(), reader.poll(10)) == (0, [])
+
+
+def test_a_new_reader_resumes_from_the_last_commit_with_its_outputs(open_log):
+    with open_log() as log, closing(log.reader(STREAM, "r")) as reader:
+        log.append([STREAM.record("k", number) for number in range(6)])
+        reader.commit([TABLE.record("sum", sum(read(reader, 3)))])
+        read(reader, 2)
+    with open_log() as log, closing(log.reader(STREAM, "r")) as reader:
+        assert (TABLE.get(log, "sum"), read(reader, 3)) == (3, [3, 4, 5])
+
+
+def test_a_table_keeps_the_latest_value_and_pages_by_key(open_log):
+    with open_log() as log:
+        log.append(
+            [TABLE.record(key, 0) for key in ("a/1", "a/%", "a/\u00e9", "a/2", "ab/1", "b/1")]
+        )
+        log.append([TABLE.record("a/1", 7), TABLE.record("a/2", None)])
+        assert [key for key, _ in log.scan(TABLE, "a/")] == ["a/%", "a/1", "a/\u00e9"]
+        assert list(TABLE.values(log, "a/", after="a/%", limit=1)) == [7]
+        assert (log.count(TABLE, "a/"), TABLE.get(log, "a/2")) == (3, None)
+
+
+def test_sqlite_keeps_only_what_is_unread_or_retained(tmp_path):
+    letters = Topic("letters", int, retained=10)
+    with closing(SqliteLog(tmp_path / "log.sqlite")) as log:
+        reader = log.reader(STREAM, "r")
+        for number in range(100):
+            log.append([STREAM.record("k", number), letters.record("", number)])
+            reader.poll(10)
+            reader.commit()
+        assert read(log.reader(letters, "r"), 10) == list(range(90, 100))
+    with closing(sqlite3.connect(tmp_path / "log.sqlite")) as database:
+        assert database.execute("SELECT count(*) FROM streams").fetchone() == (10,)
+
+
+def test_sqlite_refuses_a_format_from_the_future(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "log.sqlite")) as database:
+        database.execute("PRAGMA user_version = 99")
+    with pytest.raises(InputError, match="format 99, which needs a newer Twinloop"):
+        SqliteLog(tmp_path / "log.sqlite")

@@ -1,0 +1,21 @@
+"""What a test needs from outside. Without it, the test skips and says what is missing."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+DATA = Path(os.environ.get("TWINLOOP_SHARED_DATA", ROOT.parent / "shared" / "data"))
+
+
+def shared(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"the shared data file {name} is missing; see docs/contributing.md")
+    return DATA / name
+
+
+def program(name):
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    return path or pytest.skip(f"{name} is not installed")
