@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twinloop_services.controller.candidates import goals_of, live_values
+from twinloop_services.controller.candidates import goals_of
 from twinloop_services.controller.link_budget import by_link_budget
 from twinloop_services.demo.loop import Loop
 from twinloop_services.demo.story import Stage, Story, demo_control, tell_story
@@ -57,7 +57,7 @@ def measure(network: Network, candidates: Iterable[Settings], packets: int) -> l
 def score_gap_pct(stage: Stage) -> float:
     """Sweeps every configuration on the truth, then looks closely at the most promising."""
     truth, scenario = stage.truth, stage.truth.scenario
-    values, defaults = live_values(scenario), scenario.device_config()
+    values, defaults = scenario.search_values(), scenario.device_config()
     space = Space.grid(values, is_consistent)
     candidates: list[Settings] = [defaults | space.config(row) for row in range(len(space))]
     criteria = Criteria(scenario.kpi_weights, goals_of(scenario))

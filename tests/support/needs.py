@@ -1,13 +1,13 @@
 """What a test needs from outside. Without it, the test skips and says what is missing."""
 
-import os
 import shutil
 from pathlib import Path
 
 import pytest
 
+from benchmarks.data import DATA
+
 ROOT = Path(__file__).parents[2]
-DATA = Path(os.environ.get("TWINLOOP_SHARED_DATA", ROOT.parent / "shared" / "data"))
 
 
 def shared(name):

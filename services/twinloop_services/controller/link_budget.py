@@ -14,7 +14,7 @@ from twinloop_streams.twin.fleet_network import sensitivity_dbm
 
 # What avoiding a lost frame is worth, in the energy of the cheapest frame. One price for the whole
 # fleet spends each joule where it saves most frames, which one margin for all would not.
-_PRICES = np.geomspace(2, 20_000, 19)
+_PRICES = np.geomspace(2, 2_000, 46)
 _RESERVE_DB = 6.0  # no link is weakened below this margin, which weather and seasons may need
 _FORBIDDEN = 1e12
 

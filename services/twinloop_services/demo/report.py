@@ -90,7 +90,7 @@ def _timeline(story: Story, twin: Twin, windows: list[Window]) -> Any:
         annotation_text="goal",
         annotation_position="top left",
     )
-    marks = [(story.disturbed.time, "surroundings change")]
+    marks = [(story.disturbed.time, "disturbance")]
     figure.add_vline(minute(story.disturbed.time), line={"width": 1, "color": "#b3261e"})
     for rollout in story.rollouts:
         figure.add_vrect(

@@ -62,6 +62,10 @@ class World:
         self.network = replace(
             network,
             loss_db=network.loss_db + extra_db,
+            path_loss=replace(
+                network.path_loss,
+                reference_loss_db=network.path_loss.reference_loss_db + extra_db.mean(),
+            ),
             jammer=replace(network.jammer, share=2.5 * network.jammer.share),
         )
         return "every link loses 4 to 8 dB, and the interference more than doubles"

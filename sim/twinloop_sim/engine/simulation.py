@@ -9,6 +9,7 @@ import numpy as np
 from twinloop_sim.engine.estimate import Estimate, on_threads, summarise
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Network
+from twinloop_sim.engine.ns3.run import run_ns3
 from twinloop_sim.engine.outcome import Engine
 from twinloop_sim.engine.traffic import Traffic, draw_traffic
 from twinloop_sim.errors import InputError, LimitError, unknown
@@ -17,25 +18,32 @@ from twinloop_sim.limits import MAX_FRAMES_PER_JOB, MAX_FRAMES_PER_RUN, MAX_REPL
 from twinloop_sim.radio.parameters import Config, complete_config
 from twinloop_sim.scenario.model import Scenario
 
-ENGINES = ("fast",)
-_USUAL_REPLICATIONS = 8
+
+@dataclass(frozen=True)
+class EngineSpec:
+    run: Engine
+    frame_cost: int  # limits count each frame this many times
+    replications: int  # unless told otherwise
+
+
+_ENGINES = {"fast": EngineSpec(run_fast, 1, 8), "ns3": EngineSpec(run_ns3, 200, 2)}
 _CACHED_FRAMES = 2_000_000  # sites and traffic are kept between configurations up to this size
 
 
-def load_engine(name: str) -> Engine:
-    if name not in ENGINES:
-        raise InputError(unknown("engine", name, ENGINES))
-    return run_fast
+def load_engine(name: str) -> EngineSpec:
+    if name not in _ENGINES:
+        raise InputError(unknown("engine", name, _ENGINES))
+    return _ENGINES[name]
 
 
 def replication_seed(seed: int, replication: int) -> int:
     return int(np.random.SeedSequence([seed, replication]).generate_state(1)[0])
 
 
-def affordable_replications(scenario: Scenario, wanted: int = _USUAL_REPLICATIONS) -> int:
-    """Fewer for a scenario so large that one run already averages well."""
-    frames = max(end.frames for end in scenario.ends().values())
-    return int(np.clip(MAX_FRAMES_PER_RUN / 10 // max(frames, 1), 1, wanted))
+def affordable_replications(frames: float, engine: EngineSpec) -> int:
+    """Fewer for a run so large that it averages well by itself."""
+    affordable = MAX_FRAMES_PER_RUN / 20 // max(frames * engine.frame_cost, 1)
+    return int(np.clip(affordable, 1, engine.replications))
 
 
 @dataclass(frozen=True)
@@ -61,15 +69,17 @@ class Simulation:
             raise InputError(f"the seed must not be negative, but is {seed}")
         if replications is not None and not 1 <= replications <= MAX_REPLICATIONS:
             raise LimitError(f"replications must be from 1 to {MAX_REPLICATIONS:,}")
-        self.replications = replications or affordable_replications(scenario)
         self._seed, self._threads, self._engine = seed, threads, load_engine(engine)
         self._ends = scenario.ends()
+        largest = max(end.frames for end in self._ends.values())
+        self.replications = replications or affordable_replications(largest, self._engine)
         self._parameters, self._defaults = scenario.parameters, scenario.device_config()
         self.frames = self.replications * sum(end.frames for end in self._ends.values())
         kept_runs = len(self._ends) * self.replications * int(_CACHED_FRAMES // (self.frames + 1))
         self._site = lru_cache(min(kept_runs, 4_096))(self._draw_site)
 
     def check_size(self, evaluations: int, most_frames: int = MAX_FRAMES_PER_JOB) -> None:
+        most_frames //= self._engine.frame_cost
         if (frames := evaluations * self.frames) > most_frames:
             raise LimitError(
                 f"{evaluations * self.replications:,} runs come to {frames:,.0f} frames, and the "
@@ -88,7 +98,7 @@ class Simulation:
     def _run(self, run: _Run) -> Kpis:
         config = self._defaults | run.config
         network, traffic = self._site(run.end, run.replication, config.pop("gateways", None))
-        return self._engine(network, complete_config(self._parameters, config), traffic).kpis()
+        return self._engine.run(network, complete_config(self._parameters, config), traffic).kpis()
 
     def estimates(self, configs: Sequence[Config]) -> list[Estimate]:
         self.check_size(len(configs))

@@ -12,7 +12,7 @@ from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.engine.traffic import Traffic
 from twinloop_sim.radio import wpan
 
-_MAC_PARAMETERS = ("min_be", "max_be", "csma_backoffs", "frame_retries")
+MAC_PARAMETERS = ("min_be", "max_be", "csma_backoffs", "frame_retries")
 # While the longest frame is on the air, each other node can log this many frames at most.
 _FRAMES_PER_NODE = 8
 
@@ -85,7 +85,7 @@ def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
     nodes["power"][devices] = from_db(settings["tx_power_dbm"])
     # A gateway is as loud as its loudest device, and sends with the settings of its first.
     nodes["power"][gateways] = np.maximum.reduceat(nodes["power"], gateways)
-    for name in _MAC_PARAMETERS:
+    for name in MAC_PARAMETERS:
         nodes[name][devices] = settings[name]
         nodes[name][gateways] = nodes[name][gateways + 1]
     _set_frames(nodes, devices, network.payload_bytes)
@@ -107,6 +107,7 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         cochannel=from_db(hardware.cochannel_db),
         cca_threshold=from_db(hardware.cca_threshold_dbm),
         senses_carrier=hardware.senses_carrier,
+        overlooks_ended_frames=hardware.overlooks_ended_frames,
     )
     rules = wpan_mac.Rules(
         round(network.duration_s * 1e6),

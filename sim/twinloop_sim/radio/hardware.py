@@ -31,6 +31,9 @@ class Hardware:
     senses_carrier: bool = False  # a frame being received makes the channel busy, however weak
     listens_when_idle: bool = False
     cochannel_db: float = 3.0  # how much more another frame hurts than noise of the same power
+    # lr-wpan reckons bit errors only when another frame starts or its own ends, and so overlooks
+    # an interferer that has ended in between.
+    overlooks_ended_frames: bool = False
     backoff_unit_us: int = 320
 
     @property
@@ -75,12 +78,13 @@ PROFILES = {
     # lr-wpan has no energy model, so the currents are the AT86RF231's.
     "ns3": replace(
         _AT86RF231,
-        noise_dbm=-110.97,
+        noise_dbm=-106.99,  # thermal noise over the five 1 MHz bands that lr-wpan sums
         rssi_floor_dbm=-200.0,
         cca_threshold_dbm=-96.58,
         senses_carrier=True,
         listens_when_idle=True,
         cochannel_db=0.0,
+        overlooks_ended_frames=True,
     ),
     "sx127x": Hardware(
         technology="lorawan",

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from twinloop_sim.engine.simulation import Simulation, affordable_replications
+from twinloop_sim.engine.simulation import Simulation
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.tables import column_name
 from twinloop_sim.kpis import HIGHER_IS_BETTER, REPORTED, Goal
@@ -72,8 +72,8 @@ def optimize(
     if not isinstance(problem, Scenario):
         return search.run(table.evaluate, budget, progress=progress)
     evaluations = search.plan(budget)
-    if replications is None:
-        replications = 1 if evaluations > _SWEEP_FROM else affordable_replications(problem)
+    if replications is None and evaluations > _SWEEP_FROM:
+        replications = 1
     simulation = Simulation(problem, seed=seed, replications=replications, engine=engine)
     simulation.check_size(evaluations)
     return search.run(simulation.evaluate, budget, progress=progress)

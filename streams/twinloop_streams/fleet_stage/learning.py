@@ -74,7 +74,7 @@ def _score_then_learn(
     network = calibrated_network(twin.nominal, twin.members, calibration)
     explained = physics.learn_interference(twin, measured, sampler, network)
     for kpi in TRACKED:
-        value, physical = observed[kpi], explained[kpi]
+        value, physical = observed[kpi], explained.get(kpi)
         if value is not None and physical is not None:
             residual = warp(kpi, value) - warp(kpi, physical)
             if kpi != "power_mw" or abs(residual) < np.log(2):  # or else a meter went wild

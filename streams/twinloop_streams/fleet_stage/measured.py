@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import astuple
 
-from twinloop_sim.arrays import Floats
+from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.device_stage.evidence import SNR_SATURATES_DB
@@ -16,12 +16,15 @@ from twinloop_streams.twin.sampler import Rates
 
 
 class Measured:
-    def __init__(self, members: Sequence[Member]) -> None:
+    def __init__(self, members: Sequence[Member], chosen: Bools | None = None) -> None:
+        """The devices that are not ``chosen`` count as having measured nothing."""
         nothing = astuple(Evidence())
         self._members = members
         self._table = np.array(
             [astuple(m.pending) if m.pending else nothing for m in members], float
         )
+        if chosen is not None:
+            self._table[~chosen] = 0.0
         self.total = Evidence(*self._table.sum(axis=0).tolist())
 
     def __getitem__(self, field: str) -> Floats:

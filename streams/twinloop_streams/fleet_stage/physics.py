@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from twinloop_sim.arrays import Bools, Floats
-from twinloop_sim.engine.network import Interference, Network
+from twinloop_sim.engine.network import Network
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.radio.hardware import CURRENTS, STATES
 from twinloop_streams.fleet_stage.measured import Measured
@@ -19,7 +19,9 @@ from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
 
 _REOPENED_DB2 = 5.0**2
+_NEWSWORTHY = 0.2  # expected arrivals
 _NEWS_WINDOWS = 10
+_STRONG, _LEAST_STRONG_SHARE = 2.5, 0.2  # in deviations of fading, and of the packets
 _NUDGE = 0.05
 # How far each measure may be off for reasons other than interference, on the warped scale.
 _MODEL_ERROR = {"delivery_pct": 0.01, "transmissions_per_packet": 0.01, "latency_ms": 0.1}
@@ -88,10 +90,14 @@ def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -
         margin_db[unheard], variance_db2[unheard] = links.like_the_others(
             margin_db, guess_db, unheard
         )
+    # Silence from a link already believed dead is no news; heard again and again, it would
+    # push the belief ever further out.
+    is_news = is_first | (samples > 0) | (seen.successes > 0)
+    is_news |= seen.trials * ndtr(margin_db / twin.calibration.fading.deviation_db) > _NEWSWORTHY
     margin_db, variance_db2 = links.update_margins(
         margin_db, variance_db2, seen, calibration.fading.deviation_db
     )
-    for row in np.flatnonzero(samples + seen.trials):
+    for row in np.flatnonzero(is_news & (samples + seen.trials > 0)):
         member = members[row]
         member.loss_db = float(budget_db[row] - margin_db[row])
         member.loss_variance_db2, member.shifts = float(variance_db2[row]), shifts[row]
@@ -140,37 +146,42 @@ def learn_currents(twin: Twin, measured: Measured, rates: Rates) -> None:
         member.last_reading = reading if keeps else None
 
 
+def _on_strong_links(twin: Twin, measured: Measured, network: Network) -> Measured:
+    """Where the signal is ample, a loss can only be a collision or interference."""
+    margin_db = _budget_db(twin)[1] - network.loss_db.min(axis=1)
+    strong = Measured(twin.members, margin_db > _STRONG * network.fading_db)
+    return strong if strong.total.sent >= _LEAST_STRONG_SHARE * measured.total.sent else measured
+
+
+def _linearise(measured: Measured, runs: list[Rates]) -> dict[str, tuple[float, Floats]]:
+    """Each KPI under the first run, warped, and its slope toward each of the others."""
+    rows = [measured.expected(rates) for rates in runs]
+    warped = {
+        kpi: np.array([warp(kpi, row[kpi] or 0.0) for row in rows])
+        for kpi in rows[0]
+        if all(row[kpi] is not None for row in rows)
+    }
+    return {kpi: (values[0], (values[1:] - values[0]) / _NUDGE) for kpi, values in warped.items()}
+
+
 def learn_interference(twin: Twin, measured: Measured, sampler: Sampler, network: Network) -> Kpis:
     """Returns what the physics, with everything learned, makes of this window."""
-    now, observed = network.interference, observed_kpis(measured.total)
-
-    def expected(interference: Interference) -> Kpis:
-        trial = replace(network, interference=interference)
-        return measured.expected(sampler.rates(twin.settings, trial))
-
-    base = expected(now)
-    nudged = [
-        expected(replace(now, busy=now.busy + _NUDGE)),
-        expected(replace(now, loss=now.loss + _NUDGE)),
-    ]
-    kpis = [k for k in base if all(row[k] is not None for row in (observed, base, *nudged))]
-
-    def warped(row: Kpis) -> Floats:
-        return np.array([warp(kpi, row[kpi] or 0.0) for kpi in kpis])
-
-    surprise = warped(observed) - warped(base)
-    slopes = np.column_stack([(warped(row) - warped(base)) / _NUDGE for row in nudged])
-    used = [
-        place
-        for place, kpi in enumerate(kpis)
-        if kpi in _MODEL_ERROR and (kpi != "latency_ms" or abs(surprise[place]) < _LATENCY_GATE)
-    ]
-    if not used:
-        return base
-    noise = [
-        np.hypot(_MODEL_ERROR[kpis[i]], twin.calibration.noise(kpis[i], measured.total))
-        for i in used
-    ]
-    moved = twin.calibration.interference.learn(surprise[used], slopes[used], np.array(noise))
-    after = warped(base) + slopes @ moved
-    return base | {kpi: unwarp(kpi, value) for kpi, value in zip(kpis, after, strict=True)}
+    now, calibration = network.interference, twin.calibration
+    trials = now, replace(now, busy=now.busy + _NUDGE), replace(now, loss=now.loss + _NUDGE)
+    runs = [sampler.rates(twin.settings, replace(network, interference=each)) for each in trials]
+    strong = _on_strong_links(twin, measured, network)
+    observed, rows = observed_kpis(strong.total), []
+    for kpi, (expected, slopes) in _linearise(strong, runs).items():
+        if kpi in _MODEL_ERROR and (seen := observed[kpi]) is not None:
+            surprise = warp(kpi, seen) - expected
+            if kpi != "latency_ms" or abs(surprise) < _LATENCY_GATE:
+                noise = np.hypot(_MODEL_ERROR[kpi], calibration.noise(kpi, strong.total))
+                rows.append((surprise, slopes, noise))
+    moved: Floats = np.zeros(2)
+    if rows:
+        columns = map(np.array, zip(*rows, strict=True))
+        moved = calibration.interference.learn(twin.scenario.technology, *columns)
+    return {
+        kpi: unwarp(kpi, expected + float(slopes @ moved))
+        for kpi, (expected, slopes) in _linearise(measured, runs).items()
+    }

@@ -10,7 +10,7 @@ from twinloop_sim.arrays import Ints
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate, summarise
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
-from twinloop_sim.engine.simulation import load_engine
+from twinloop_sim.engine.simulation import affordable_replications, load_engine
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
 from twinloop_sim.radio.parameters import check_values, is_consistent
@@ -19,9 +19,6 @@ from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.learners.offsets import TRACKED, warp
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
-
-_REPLICATIONS = 8
-_USUAL_PACKETS = 1_000_000  # beyond this, an answer takes fewer replications
 
 
 def estimate_from(twin: Twin, outcomes: Sequence[Outcome]) -> Estimate:
@@ -115,12 +112,12 @@ def what_if(
     settings = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
 
-    packets = scenario.run_s * float((1 / network.period_s).sum())
-    if packets > MAX_FRAMES_PER_RUN:
+    packets, spec = scenario.run_s * float((1 / network.period_s).sum()), load_engine(engine)
+    if packets > (most := MAX_FRAMES_PER_RUN // spec.frame_cost):
         raise LimitError(
-            f"this comes to {packets:,.0f} packets, and the limit is {MAX_FRAMES_PER_RUN:,}; "
+            f"this comes to {packets:,.0f} packets, and the limit is {most:,}; "
             "give a shorter duration_s"
         )
-    runs = int(np.clip(_USUAL_PACKETS // max(packets, len(network) ** 2 / 20), 1, _REPLICATIONS))
-    sampler = Sampler(network, seed, runs, scenario.run_s, load_engine(engine))
+    runs = affordable_replications(max(packets, len(network) ** 2 / 20), spec)  # links cost too
+    sampler = Sampler(network, seed, runs, scenario.run_s, spec.run)
     return estimate_from(twin, list(sampler.outcomes(with_changes(twin, settings, config))))

@@ -50,6 +50,7 @@ class Channel(NamedTuple):
     cochannel: float
     cca_threshold: float
     senses_carrier: bool
+    overlooks_ended_frames: bool
 
 
 @step
@@ -149,15 +150,17 @@ def is_received(channel: Channel, node: Any, number: int, sender: Any) -> bool:
         return False
     frame = frame_at(channel, number)
     signal = _power_at(channel, frame, node.number)
-    log_survival, time = 0.0, frame.start
+    log_survival, time, started = 0.0, frame.start, number + 1
     while time < frame.end:
-        others, change = 0.0, frame.end
-        for other_number in range(frame.oldest, channel.logged[0]):
+        while started < channel.logged[0] and frame_at(channel, started).start <= time:
+            started += 1
+        change = frame.end
+        if started < channel.logged[0]:
+            change = min(change, frame_at(channel, started).start)
+        others, ended = 0.0, change - 1 if channel.overlooks_ended_frames else time
+        for other_number in range(frame.oldest, started):
             other = frame_at(channel, other_number)
-            if other.start > time:
-                change = min(change, other.start)
-                break
-            if other_number != number and other.end > time:
+            if other_number != number and other.end > ended:
                 others += _power_at(channel, other, node.number)
                 change = min(change, other.end)
         sinr = signal / (channel.noise + channel.cochannel * others)
