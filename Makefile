@@ -15,7 +15,7 @@ install: .venv/.installed
 	touch $@
 
 .venv/.developing: pyproject.toml .venv/.installed
-	$(BIN)/uv pip install --quiet --python .venv --editable '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[dev,torch]'
 	touch $@
 
 demo: install

@@ -19,3 +19,9 @@ def shared(name):
 def program(name):
     path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     return path or pytest.skip(f"{name} is not installed")
+
+
+def ns3():
+    program("g++")
+    if not Path("/usr/include/ns3/lr-wpan-module.h").exists():
+        pytest.skip("libns3-dev is not installed")

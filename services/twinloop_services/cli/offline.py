@@ -63,7 +63,9 @@ def optimize(
         str | None, typer.Argument(help="A scenario file, or an example's name.")
     ] = None,
     table: Annotated[Path | None, typer.Option(metavar="CSV", help="Search measured rows.")] = None,
-    method: Annotated[str, typer.Option(help="online, exhaustive or random.")] = "online",
+    method: Annotated[
+        str, typer.Option(help="online, gp-ucb, offline, exhaustive or random.")
+    ] = "online",
     budget: Annotated[
         int | None, typer.Option(help="Evaluations; 50 for an online search.")
     ] = None,
@@ -74,6 +76,8 @@ def optimize(
     minimize: Annotated[list[str] | None, typer.Option(metavar="KPI", help="One more KPI.")] = None,
     maximize: Annotated[list[str] | None, typer.Option(metavar="KPI", help="One more KPI.")] = None,
     surrogate: Annotated[str | None, typer.Option(help="gpytorch or sklearn.")] = None,
+    granularity: Annotated[int, typer.Option(help="Values of each parameter, offline.")] = 3,
+    report: Annotated[Path | None, typer.Option(metavar="HTML", help="Write plots here.")] = None,
     assignments: Assignments = None,
     engine: EngineName = "fast",
     seed: Seed = 0,
@@ -83,6 +87,7 @@ def optimize(
     """Find the best configuration: goals first, then TOPSIS closeness."""
     import twinloop_sim
     from twinloop_services.cli import output, present
+    from twinloop_services.reports.search import write_search_report
     from twinloop_sim.search.optimize import parse_weights
 
     if (scenario is None) == (table is None):
@@ -97,6 +102,7 @@ def optimize(
             minimize=minimize or (),
             maximize=maximize or (),
             surrogate=surrogate,
+            granularity=granularity,
             engine=engine,
             replications=replications,
             seed=seed,
@@ -106,6 +112,8 @@ def optimize(
         output.print_json(result)
     else:
         present.show_search(result)
+    if report:
+        output.err.print(f"Report: {write_search_report(report, result)}", soft_wrap=True)
 
 
 def replay(

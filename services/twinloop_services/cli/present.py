@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from twinloop_services.cli.output import err, out, print_table, printable
+from twinloop_services.reports.search import ranking, regressors, verdict
 from twinloop_sim.engine.estimate import Estimate
 from twinloop_sim.kpis import format_number
 from twinloop_sim.radio.parameters import format_config
 from twinloop_sim.scenario.model import Scenario
-from twinloop_sim.search.result import Ranked, SearchResult
+from twinloop_sim.search.result import SearchResult
 
 if TYPE_CHECKING:
     from twinloop_services.replay.replay import Replayed
 
 _MOST_ROWS = 50
+_BARS = "".join(map(chr, range(0x2581, 0x2589)))
 
 
 def show_estimate(estimate: Estimate, scenario: Scenario) -> None:
@@ -36,33 +38,24 @@ def show_estimate(estimate: Estimate, scenario: Scenario) -> None:
     print_table(rows)
 
 
-def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
-    rows = [[*ranked[0].config, *kpis, "score"]]
-    for each in ranked:
-        values = [
-            str(value).lower() if isinstance(value, bool) else str(value)
-            for value in each.config.values()
-        ]
-        score = f"{each.score:.4f}" + ("" if each.meets_goals else " (misses)")
-        rows.append([*values, *(format_number(each.kpis.get(kpi)) for kpi in kpis), score])
-    return rows
+def _sparkline(scores: Sequence[float | None], width: int = 50) -> str:
+    """A dot stands for a time when nothing had met the goals."""
+    step = max(len(scores) / width, 1)
+    shown = [scores[-1 - round(place * step)] for place in range(min(width, len(scores)))][::-1]
+    known = [score for score in shown if score is not None] or [0.0]
+    low, span = min(known), max(known) - min(known) or 1.0
+    bars = _BARS if out.encoding.startswith("utf") else "_,-~=*%#"
+    return "".join("." if s is None else bars[round(7 * (s - low) / span)] for s in shown)
 
 
 def show_search(result: SearchResult) -> None:
-    how = ", ".join(filter(None, [result.method, result.details.get("surrogate")]))
-    verdict = "Best" if result.meets_goals else "Nothing met the goals. Nearest"
-    out.print(
-        printable(
-            f"{verdict} of {result.evaluations:,} tried ({how}): {format_config(result.config)}"
-        )
-    )
-    if result.binding_goals:
-        effect = "rules out higher scores" if result.meets_goals else "is missed"
-        out.print(f"{' and '.join(result.binding_goals)} {effect}.")
-    out.print()
+    out.print(printable(verdict(result)), end="\n\n")
     print_table(ranking(result.best, result.ranked_kpis), "The best few")
-    front = result.pareto_front[:10]
+    front = result.pareto_front[:8]
     print_table(ranking(front, result.ranked_kpis), f"Pareto front: the first {len(front)}")
+    if "regressors" in result.details:
+        print_table(regressors(result), "Each regressor's choice, evaluated")
+    out.print(f"Best score so far: {_sparkline(result.convergence)}")
 
 
 def show_replay(result: "Replayed") -> None:
@@ -75,18 +68,16 @@ def show_replay(result: "Replayed") -> None:
         numbers = device.received, device.missed, device.restarts, device.duplicates
         counts.append([device.id, *(f"{n:,}" for n in numbers), format_number(device.delivery_pct)])
     print_table(counts)
-    for name, verdict in result.fleets.items():
+    for name, fleet in result.fleets.items():
         errors = [["Mean error, before learning", "Twin", "Uncalibrated", "Windows"]]
-        for kpi, fidelity in verdict.fidelity.items():
+        for kpi, fidelity in fleet.fidelity.items():
             unit = " points" if kpi == "delivery_pct" else "%"
             both = (f"{fidelity[key]:.2f}{unit}" for key in ("calibrated", "uncalibrated"))
             errors.append([kpi, *both, f"{fidelity['windows']:,}"])
-        if verdict.fidelity:
+        if fleet.fidelity:
             print_table(errors)
         out.print(
-            printable(
-                f"Advice{f' for {name}' if len(result.fleets) > 1 else ''}: {verdict.decision}"
-            )
+            printable(f"Advice{f' for {name}' if len(result.fleets) > 1 else ''}: {fleet.decision}")
         )
     advice = [["Device", "Settings", "Why"]]
     for each in result.recommendations[:_MOST_ROWS]:

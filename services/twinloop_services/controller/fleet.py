@@ -122,7 +122,7 @@ class FleetController:
 
     def _begin_search(self, view: FleetView, trigger: str, cause: str) -> _Search:
         state, control = self._state, _control(view)
-        pinned, harmful, seed = dict(state.pinned), list(state.harmful), view.version
+        pinned, harmful, leaders = dict(state.pinned), list(state.harmful), state.leaders
 
         def note_progress(done: int, planned: int) -> None:
             self._progress = 0.9 * done / planned
@@ -130,7 +130,14 @@ class FleetController:
         def search() -> Plan:
             try:
                 candidates = Candidates(view.twin, pinned, view.silent)
-                return plan(candidates, control, seed=seed, harmful=harmful, progress=note_progress)
+                return plan(
+                    candidates,
+                    control,
+                    seed=view.version,
+                    harmful=harmful,
+                    leaders=leaders,
+                    progress=note_progress,
+                )
             except TwinloopError as error:
                 return Plan(f"the search could not run: {error}")
 
@@ -146,7 +153,7 @@ class FleetController:
                     self._save_job(job)
             return
         self._search, found = None, search.future.result()
-        self._state.considered = view.version
+        self._state.considered, self._state.leaders = view.version, found.leaders
         self._state.dwell_until = max(self._state.dwell_until, view.now + _control(view).dwell_s)
         reason = f"{search.cause}; {found.reason}"
         if found.targets:

@@ -40,6 +40,7 @@ class Plan:
     before: Kpis = field(default_factory=dict)
     predicted: Kpis = field(default_factory=dict)
     targets: dict[str, Config] = field(default_factory=dict)  # empty: hold
+    leaders: list[Config] = field(default_factory=list)  # where the next search should start
 
 
 class _Trials:
@@ -67,28 +68,37 @@ def forecast(twin: Twin, settings: Settings) -> Kpis:
 
 
 def _shortlist(
-    candidates: Candidates, control: Control, seed: int, progress: Progress | None
-) -> tuple[list[Settings], Scale]:
+    candidates: Candidates,
+    control: Control,
+    seed: int,
+    leaders: Sequence[Config],
+    progress: Progress | None,
+) -> tuple[list[Settings], Scale, list[Config]]:
     twin, criteria = candidates.twin, criteria_for(candidates.twin.scenario)
     trials, today = (
         _Trials(candidates, seed, _SEARCH_PACKETS, _SEARCH_RUNS),
         candidates.usual_config(),
     )
     search = Online(
-        candidates.space(), criteria, seed=seed, surrogate=control.surrogate, start_with=[today]
+        candidates.space(),
+        criteria,
+        seed=seed,
+        surrogate=control.surrogate,
+        start_with=[today, *leaders],
     )
     found = search.run(trials.evaluate, control.budget, batch=_BATCH, progress=progress)
-    leaders = [
+    good = [
         ranked for ranked in found.best if ranked not in found.pareto_front
     ] + found.pareto_front
-    wishes: list[Settings] = [ranked.config for ranked in leaders]
-    kpis = [ranked.kpis for ranked in leaders]
+    wishes: list[Settings] = [ranked.config for ranked in good]
+    kpis = [ranked.kpis for ranked in good]
     if control.per_device and twin.scenario.technology == "lorawan":
         tailored = list(by_link_budget(twin.network, twin.settings, candidates.values))
         wishes, kpis = wishes + tailored, kpis + trials.evaluate(tailored)
     values = criteria.table(kpis)
     scale = search.scale().including(values)
-    return [wishes[place] for place in np.argsort(-scale.merit(values), kind="stable")], scale
+    order = np.argsort(-scale.merit(values), kind="stable")
+    return [wishes[place] for place in order], scale, [ranked.config for ranked in found.best]
 
 
 def _gain(better: Floats, worse: Floats) -> tuple[float, float]:
@@ -103,10 +113,11 @@ def plan(
     *,
     seed: int,
     harmful: Collection[str] = (),
+    leaders: Sequence[Config] = (),
     progress: Progress | None = None,
 ) -> Plan:
     twin = candidates.twin
-    wishes, scale = _shortlist(candidates, control, 3 * seed, progress)
+    wishes, scale, best = _shortlist(candidates, control, 3 * seed, leaders, progress)
     finalists = [
         settings
         for settings in map(candidates.realised, wishes)
@@ -142,7 +153,9 @@ def plan(
     targets = candidates.targets(winner)
     if not targets or gain <= max(noise, enough):
         aim = f"comes clearly nearer to {', '.join(missed)}" if missed else "is clearly better"
-        return Plan(f"no configuration {aim} than today's ({format_kpis(before)})", before, before)
+        return Plan(
+            f"no configuration {aim} than today's ({format_kpis(before)})", before, before, {}, best
+        )
     return Plan(
-        f"the change {verdict}: {format_kpis(before, predicted)}", before, predicted, targets
+        f"the change {verdict}: {format_kpis(before, predicted)}", before, predicted, targets, best
     )

@@ -135,6 +135,7 @@ class ControlState(Struct):
     rollbacks: int = 0  # in a row
     pinned: dict[str, Config] = {}  # values that a device would not change
     harmful: list[str] = []  # changes that were rolled back
+    leaders: list[Config] = []  # the best of the last search
     jobs: list[str] = []
 
 

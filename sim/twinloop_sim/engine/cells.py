@@ -15,6 +15,7 @@ class Cells:
     """Nodes are numbered cell by cell: the gateway, its devices, then the jammer if any."""
 
     first_node: Ints  # of each cell, and one past the last
+    largest: int  # the most nodes in one cell
     device_node: Ints
     device_gateway: Ints  # the node that each device sends to
     gain: Floats  # one square table of power ratios after another, one for each cell
@@ -50,5 +51,10 @@ def divide_into_cells(
         rows.append(offset + size * np.arange(size) - first)
         offset += size**2
     return Cells(
-        first_node, device_node, device_gateway, np.concatenate(tables), np.concatenate(rows)
+        first_node,
+        int(sizes.max()),
+        device_node,
+        device_gateway,
+        np.concatenate(tables),
+        np.concatenate(rows),
     )

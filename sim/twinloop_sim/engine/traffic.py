@@ -1,11 +1,14 @@
 """When packets are created. Configurations that are compared get the very same packets."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinloop_sim.arrays import Floats, Ints
+from twinloop_sim.arrays import Floats, Ints, Records
 from twinloop_sim.engine.network import Network
+
+_MOST_KEPT_PACKETS = 20_000
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,19 @@ class Traffic:
     seed: int  # also seeds the backoffs, fading and bit errors
     uplink: Flow
     downlink: Flow
+    _kept: dict[Network, tuple[Records, ...]] = field(default_factory=dict, repr=False)
+
+    def fresh_copies(
+        self, network: Network, build: Callable[[Network, "Traffic"], tuple[Records, ...]]
+    ) -> tuple[Records, ...]:
+        """Arrays for a kernel to work in. In a sweep, building them would cost more than a run."""
+        if len(self.uplink.device) + len(self.downlink.device) > _MOST_KEPT_PACKETS:
+            return build(network, self)
+        if (arrays := self._kept.get(network)) is None:
+            arrays = build(network, self)
+            self._kept.clear()
+            self._kept[network] = arrays
+        return tuple(array.view(np.uint8).copy().view(array.dtype) for array in arrays)
 
 
 def draw_traffic(network: Network, seed: int) -> Traffic:

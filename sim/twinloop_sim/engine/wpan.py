@@ -73,32 +73,44 @@ def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records
     return packets
 
 
-def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
+def _blank(network: Network, traffic: Traffic) -> tuple[Records, Records]:
+    """The nodes and packets, with all that does not depend on the configuration."""
     cells = network.cells
-    devices, gateways = cells.device_node, cells.first_node[:-1]
     nodes = np.zeros(len(cells.gain_row), wpan_mac.NODE)
     nodes["number"] = np.arange(len(nodes))
     nodes["random"] = core.random_streams(traffic.seed, len(nodes))
     nodes["gain_row"] = cells.gain_row
-    nodes["is_gateway"][gateways] = True
-    nodes["fading_db"][devices] = network.fading_db
-    nodes["power"][devices] = from_db(settings["tx_power_dbm"])
-    # A gateway is as loud as its loudest device, and sends with the settings of its first.
-    nodes["power"][gateways] = np.maximum.reduceat(nodes["power"], gateways)
-    for name in MAC_PARAMETERS:
-        nodes[name][devices] = settings[name]
-        nodes[name][gateways] = nodes[name][gateways + 1]
-    _set_frames(nodes, devices, network.payload_bytes)
+    nodes["is_gateway"][cells.first_node[:-1]] = True
+    nodes["fading_db"][cells.device_node] = network.fading_db
+    _set_frames(nodes, cells.device_node, network.payload_bytes)
     if network.jammer:
-        jammers = cells.first_node[1:] - 1
-        nodes["event"][jammers] = wpan_mac.JAM
-        nodes["power"][jammers] = from_db(network.jammer.power_dbm)
-    return Run(network, settings, traffic, nodes, _load_packets(network, traffic, nodes))
+        nodes["event"][cells.first_node[1:] - 1] = wpan_mac.JAM
+    return nodes, _load_packets(network, traffic, nodes)
+
+
+def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
+    nodes, packets = traffic.fresh_copies(network, _blank)
+    cells = network.cells
+    devices, gateways = cells.device_node, cells.first_node[:-1]
+    # A gateway is as loud as its loudest device, and sends with the settings of its first.
+    powers = nodes["power"]
+    powers[devices] = from_db(settings["tx_power_dbm"])
+    powers[gateways] = np.maximum.reduceat(powers, gateways)
+    for name in MAC_PARAMETERS:
+        column, values = nodes[name], settings[name]
+        if isinstance(values, np.ndarray):
+            column[devices] = values
+            column[gateways] = column[gateways + 1]
+        else:
+            column[:] = values
+    if network.jammer:
+        powers[cells.first_node[1:] - 1] = from_db(network.jammer.power_dbm)
+    return Run(network, settings, traffic, nodes, packets)
 
 
 def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
     prepared, cells = prepare(network, settings, traffic), network.cells
-    hardware, largest = network.scenario.hardware, int(np.diff(cells.first_node).max())
+    hardware, largest = network.scenario.hardware, cells.largest
     channel = Channel(
         frames=np.zeros(core.power_of_two(_FRAMES_PER_NODE * largest + LOOK_BACK_FRAMES), FRAME),
         logged=np.ones(1, np.int64),

@@ -55,7 +55,9 @@ class Search(ABC):
             Trial(self._space.config(index), kpis)
             for index, kpis in zip(self._indices, self._kpis, strict=True)
         ]
-        return explain(trials, self._indices, self.scale(), self.method, self._details())
+        return explain(
+            trials, self._indices, self.scale(), self._believed(), self.method, self._details()
+        )
 
     def run(
         self,
@@ -82,7 +84,11 @@ class Search(ABC):
 
     def scale(self) -> Scale:
         """The TOPSIS normalisation over the whole space, as well as the method knows it."""
-        return Scale.over(self._observed(), self._criteria)
+        return Scale.over(self._believed(), self._criteria)
+
+    def _believed(self) -> Floats:
+        """The KPIs of the configurations tried, and of any more that the method can predict."""
+        return self._observed()
 
     def _observed(self) -> Floats:
         return self._criteria.table(self._kpis)

@@ -6,15 +6,14 @@ from pathlib import Path
 from twinloop_sim.engine.simulation import Simulation
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.tables import column_name
-from twinloop_sim.kpis import HIGHER_IS_BETTER, REPORTED, Goal
+from twinloop_sim.kpis import REPORTED, Goal
 from twinloop_sim.radio.parameters import is_consistent
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.base import Progress
-from twinloop_sim.search.methods import create_search
+from twinloop_sim.search.methods import create_search, state_criteria
 from twinloop_sim.search.result import SearchResult
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.table import KPI_COLUMNS, KpiTable
-from twinloop_sim.search.topsis import Criteria
 
 _SWEEP_FROM = 1_000  # evaluations, beyond which each gets one replication unless told otherwise
 
@@ -40,6 +39,7 @@ def optimize(
     minimize: Iterable[str] = (),
     maximize: Iterable[str] = (),
     surrogate: str | None = None,
+    granularity: int = 3,
     engine: str = "fast",
     replications: int | None = None,
     seed: int = 0,
@@ -60,15 +60,13 @@ def optimize(
         table = KpiTable(Path(problem), [*lower, *higher, *(goal.kpi for goal in chosen)])
         space, known = table.space, table.kpi_names
         usual = {name: 1.0 for name in known if name in KPI_COLUMNS}
-    criteria = Criteria(
-        usual | dict.fromkeys([*lower, *higher], 1.0) | dict(weights or {}),
-        tuple(chosen),
-        (HIGHER_IS_BETTER | set(higher)) - set(lower),
-    )
+    criteria = state_criteria(usual | dict(weights or {}), chosen, lower, higher)
     for name in (*criteria.weights, *criteria.names):
         if name not in known:
             raise InputError(unknown("KPI", name, known))
-    search = create_search(method, space, criteria, seed=seed, surrogate=surrogate)
+    search = create_search(
+        method, space, criteria, seed=seed, surrogate=surrogate, granularity=granularity
+    )
     if not isinstance(problem, Scenario):
         return search.run(table.evaluate, budget, progress=progress)
     evaluations = search.plan(budget)

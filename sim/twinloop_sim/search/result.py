@@ -9,7 +9,7 @@ import numpy as np
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import summarise
 from twinloop_sim.kpis import Kpis
-from twinloop_sim.search.topsis import Criteria, Scale
+from twinloop_sim.search.topsis import Scale
 
 _BEST_FEW = 5
 _LONGEST_FRONT = 200
@@ -52,13 +52,15 @@ def _front(gains: Floats) -> list[int]:
     return front
 
 
-def _binding_goals(values: Floats, scores: Floats, criteria: Criteria) -> list[str]:
+def _binding_goals(values: Floats, scale: Scale) -> list[str]:
+    """The first row is the winner."""
+    criteria, scores = scale.criteria, scale.closeness(values)
     met = np.array(
         [goal.is_met(values[:, criteria.names.index(goal.kpi)]) for goal in criteria.goals]
     )
     binding = []
     for index, goal in enumerate(criteria.goals):
-        allowed_without_it = np.delete(met, index, axis=0).all(axis=0)
+        allowed_without_it = np.delete(met, index, axis=0).all(axis=0) & ~met[index]
         if not met[index, 0] or (
             met[:, 0].all() and (scores[allowed_without_it] > scores[0]).any()
         ):
@@ -74,7 +76,12 @@ def _averaged(trials: list[Trial]) -> Trial:
 
 
 def explain(
-    trials: list[Trial], keys: list[int], scale: Scale, method: str, details: dict[str, Any]
+    trials: list[Trial],
+    keys: list[int],
+    scale: Scale,
+    believed: Floats,
+    method: str,
+    details: dict[str, Any],
 ) -> SearchResult:
     """Rank the trials. Those with the same key are repeats of one configuration."""
     criteria = scale.criteria
@@ -102,7 +109,7 @@ def explain(
         ranked_kpis=criteria.names,
         best=[ranked(place) for place in range(min(_BEST_FEW, len(distinct)))],
         pareto_front=[ranked(place) for place in _front(gains)],
-        binding_goals=_binding_goals(values, scores, criteria),
+        binding_goals=_binding_goals(np.vstack([values[0], believed]), scale),
         convergence=[score if score >= 0 else None for score in so_far],
         details=details,
     )

@@ -87,6 +87,14 @@ class Scale:
         total = to_best + to_worst
         return np.divide(to_worst, total, out=np.ones_like(total), where=total > 0)
 
+    def paper_score(self, values: Floats) -> Floats:
+        """What the published methods fit: a KPI that misses its goal counts as the worst."""
+        values = values.copy()
+        for goal in self.criteria.goals:
+            column = values[..., self.criteria.names.index(goal.kpi)]
+            column[~goal.is_met(column)] = np.nan
+        return self.closeness(values)
+
     def merit(self, values: Floats) -> Floats:
         """One number to rank by: closeness if the goals are met, and below zero if they are not."""
         closeness = self.closeness(values)

@@ -89,7 +89,10 @@ def test_intervals_cover_the_long_run_mean_nine_times_in_ten():
         duration_s=20,
     )
     truth = simulate(chosen, replications=1_000).kpis["delivery_pct"]
-    intervals = [simulate(chosen, seed=seed).intervals["delivery_pct"] for seed in range(1, 201)]
+    intervals = [
+        Simulation(chosen, seed=seed, threads=1).estimates([{}])[0].intervals["delivery_pct"]
+        for seed in range(1, 201)
+    ]
     assert 0.84 <= np.mean([low <= truth <= high for low, high in intervals]) <= 0.96
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.scenarios import run, scenario
+from twinloop_sim import optimize
 from twinloop_sim.engine.kernels.core import CHANNEL_BUSY, IDLE, QUEUE_FULL, RX, SLEEP, TX
 from twinloop_sim.engine.network import Interference, Jammer, Network
 
@@ -114,3 +115,12 @@ def test_downlinks_share_the_channel_and_keep_the_receivers_on():
     assert busy["downlink_delivery_pct"] > 98
     assert busy["latency_ms"] > 1.3 * quiet["latency_ms"]
     assert busy["power_mw"] == pytest.approx(12.3 * 3.3, rel=0.02)
+
+
+def test_hidden_synchronised_senders_collide_in_lockstep_and_the_search_avoids_it():  # fault 15
+    devices = {"positions_m": [[30, 0], [-30, 0]], "period_s": 1, "arrivals": "synchronized"}
+    chosen = scenario(devices=devices, goals={"delivery_pct": ">90"}, search={"tx_power_dbm": [0]})
+    stuck = run(chosen, min_be=0, frame_retries=7).kpis()
+    assert (stuck["delivery_pct"] < 5, stuck["transmissions_per_packet"] > 7.5) == (True, True)
+    best = optimize(chosen, surrogate="sklearn", budget=30)
+    assert (best.config["min_be"] >= 2, best.meets_goals) == (True, True)

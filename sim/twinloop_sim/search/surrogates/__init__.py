@@ -1,5 +1,6 @@
 """Gaussian processes on the unit cube, for outputs of mean 0 and variance 1."""
 
+import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
 
@@ -20,6 +21,8 @@ def load_surrogate(name: str | None = None) -> tuple[str, Callable[[int], Surrog
         from twinloop_sim.search.surrogates.with_sklearn import SklearnProcess
 
         return "sklearn", SklearnProcess
-    from twinloop_sim.search.surrogates.with_gpytorch import TorchProcess
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # about GPyTorch's own use of torch
+        from twinloop_sim.search.surrogates.with_gpytorch import TorchProcess
 
     return "gpytorch", TorchProcess
