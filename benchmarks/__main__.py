@@ -3,7 +3,17 @@
 import sys
 from importlib import import_module
 
-NAMES = ("simulator_speed", "ns3_agreement", "search", "closed_loop", "controller_peers")
+NAMES = (
+    "simulator_speed",
+    "ns3_agreement",
+    "search",
+    "closed_loop",
+    "controller_peers",
+    "ingest",
+    "faults",
+    "calibration",
+    "bridging",
+)
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:

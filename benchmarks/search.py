@@ -37,6 +37,7 @@ class Case:
             self.table.evaluate([space.config(i) for i in range(len(space))])
         )
         scale = Scale.over(values, self.criteria)
+        self.score = scale.paper_score(values)
         self.merit, self.closeness = scale.merit(values), scale.closeness(values)
 
     def rank(self, config: dict[str, Any]) -> int:
@@ -62,7 +63,7 @@ def optuna_search(sampler: str, case: Case, seed: int) -> dict[str, Any]:
         trial = study.ask()
         config = {n: v[trial.suggest_int(n, 0, len(v) - 1)] for n, v in case.space.values.items()}
         paid[row := case.space.find(config)] = config
-        study.tell(trial, case.merit[row] if row is not None else -1.0)
+        study.tell(trial, case.score[row] if row is not None else 0.0)
     return min(paid.values(), key=case.rank)
 
 
@@ -82,7 +83,10 @@ def run(name: str, search: str, seeds: int) -> str:
         start = time.perf_counter()
         ranks.append(case.rank(SEARCHES[search](case, seed)))
         seconds.append(time.perf_counter() - start)
-    return f"{name:8} {search:21} {np.median(ranks):7g} {max(ranks):6} {np.median(seconds):8.1f}"
+    return (
+        f"{name:8} {search:21} {np.median(ranks):7g} {np.mean(ranks):7.1f} "
+        f"{max(ranks):6} {np.median(seconds):8.1f}"
+    )
 
 
 def offline() -> None:
@@ -103,7 +107,7 @@ def offline() -> None:
 
 
 def main(seeds: int = 20) -> None:
-    print(f"table    search, {seeds} seeds       median  worst  seconds")
+    print(f"table    search, {seeds} seeds       median    mean  worst  seconds")
     for line in on_processes(run, [(name, search, seeds) for name in CASES for search in SEARCHES]):
         print(line, flush=True)
     offline()

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.kafka import Kafka
 from tests.support.servers import Mosquitto
 
 settings.register_profile(
@@ -34,3 +35,9 @@ def mosquitto():
 def pytest_make_parametrize_id(val, argname):
     """Bytes make unreadable names, and gzip's hold the time."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    with Kafka(tmp_path_factory.mktemp("kafka")) as node:
+        yield node

@@ -11,14 +11,13 @@ Kpis = dict[str, float | None]  # None where a KPI does not exist, as latency wh
 Intervals = dict[str, tuple[float, float] | None]
 
 RANKED = ("delivery_pct", "latency_ms", "power_mw", "cost")
+LATENCY_PERCENTILES = (5, 25, 50, 75, 95, 99)
 REPORTED = (
     *RANKED,
     "transmissions_per_packet",
     "battery_days",
     "bytes_per_joule",
-    "latency_p50_ms",
-    "latency_p95_ms",
-    "latency_p99_ms",
+    *(f"latency_p{percent}_ms" for percent in LATENCY_PERCENTILES),
     "duty_cycle_pct",
     "downlink_delivery_pct",
     "downlink_latency_ms",

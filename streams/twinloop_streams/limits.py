@@ -7,6 +7,8 @@ MAX_CONFIG_KEYS = 32
 MAX_FLEETS = 100
 MAX_DEVICES_PER_FLEET = 100_000
 
+MAX_READER_LEAD = 1_000_000  # SQLite keeps this many records for a slow reader, such as the sink
+
 KEPT_WINDOWS = 1_000  # for each fleet
 KEPT_DECISIONS = 1_000
 KEPT_ROLLOUTS = 200

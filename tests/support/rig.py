@@ -20,9 +20,8 @@ from twinloop_services.serve.settings import define_fleet
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_streams.clock import ManualClock
 from twinloop_streams.log.sqlite import SqliteLog
-from twinloop_streams.runtime.devices import Devices
-from twinloop_streams.runtime.embedded import device_worker, drain, fleet_worker
 from twinloop_streams.runtime.fleets import load_twin, load_windows
+from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 
 FLEET = "plant"
 HEALTHY = ("min_be=3", "max_be=5", "csma_backoffs=4", "frame_retries=3", "count=20", "radius_m=15")
@@ -42,7 +41,7 @@ class Rig:
             "surrogate": "sklearn",
         } | control
         self.definition = define_fleet(self.log, FLEET, self.scenario, Control(**control))
-        self.stages = device_worker(self.log, Devices()), fleet_worker(self.log)
+        self.stages = DeviceWorker(self.log), FleetWorker(self.log)
         self.controller = ControllerWorker(self.log, self.clock)
         self._commands = self.log.reader(COMMANDS, "dispatcher")
         self.orders = []

@@ -87,8 +87,11 @@ class Process:
         self._output.close()
 
 
+DURABLE = "allow_anonymous true\nmax_queued_messages 1000000\npersistence true"
+
+
 class Mosquitto(Process):
-    def __init__(self, settings="allow_anonymous true\nmax_queued_messages 1000000"):
+    def __init__(self, settings=DURABLE):
         self._folder = tempfile.TemporaryDirectory()
         self.folder, port = Path(self._folder.name), free_port()
         self.url = f"mqtt://127.0.0.1:{port}"

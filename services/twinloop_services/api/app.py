@@ -9,12 +9,10 @@ import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from prometheus_client import CONTENT_TYPE_LATEST
+from prometheus_client import generate_latest
 
 from twinloop_services.addresses import Address
-from twinloop_services.api import control, fleets, questions
 from twinloop_services.api.guard import Guard, Tokens
-from twinloop_services.monitoring.exposition import exposition
 from twinloop_sim.errors import ConflictError, InputError, NotFoundError, TwinloopError
 from twinloop_sim.files.documents import describe
 from twinloop_streams.log.protocol import Log
@@ -35,6 +33,7 @@ def create_app(log: Log | None, readiness: Readiness, tokens: Tokens) -> FastAPI
     """Without a log it serves only health and metrics, as the other roles do."""
     app = FastAPI(title="Twinloop", version=version("twinloop"), redoc_url=None)
     app.state.log = log
+    sources: list[Callable[[], bytes]] = [generate_latest]
     app.add_middleware(Guard, tokens=tokens)
     app.add_exception_handler(TwinloopError, _refuse)
     app.add_exception_handler(RequestValidationError, _refuse)
@@ -52,9 +51,17 @@ def create_app(log: Log | None, readiness: Readiness, tokens: Tokens) -> FastAPI
 
     @app.get("/metrics", tags=["operations"])
     def metrics() -> Response:
-        return Response(exposition(log), media_type=CONTENT_TYPE_LATEST)
+        return Response(
+            b"".join(source() for source in sources), media_type="text/plain; version=0.0.4"
+        )
 
-    if log is not None:
+    if log is not None:  # imported here, so that the other roles start sooner
+        from twinloop_services.api import control, fleets, questions
+        from twinloop_services.api.web_page import add_page
+        from twinloop_services.monitoring.fleets import fleet_metrics
+
+        sources.append(lambda: fleet_metrics(log))
+        add_page(app)
         for routes in (fleets, questions, control):
             app.include_router(routes.router)
     return app

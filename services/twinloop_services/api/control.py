@@ -37,6 +37,12 @@ def optimize(log: TheLog, fleet: Fleet) -> View:
     )
 
 
+@router.post("/probes", status_code=201)
+def offer_probe(log: TheLog, fleet: Fleet) -> View:
+    """Propose the rollout that would teach the twin most. It always waits for approval."""
+    return _ask(log, fleet.name, "probe")
+
+
 @router.get("/jobs/{job}")
 def show_job(log: TheLog, fleet: Fleet, job: str) -> View:
     """Its `status` is `running`, `done` or `refused`, and its `progress` runs from 0 to 1."""

@@ -38,6 +38,12 @@ def list_windows(
     }
 
 
+@router.get("/{fleet}/map")
+def show_map(log: TheLog, fleet: Fleet) -> View:
+    """Where the twin has each device, and by how much its signal clears what can be received."""
+    return views.map_view(log, fleet)
+
+
 @router.get("/{fleet}/devices")
 def list_devices(
     log: TheLog,

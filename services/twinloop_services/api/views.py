@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from twinloop_services.controller.candidates import goals_of
+from twinloop_services.controller.link_budget import margins_db
 from twinloop_services.controller.records import (
     CONTROL_STATE,
     DECISIONS,
@@ -15,9 +16,7 @@ from twinloop_services.controller.records import (
     ControlState,
     Rollout,
 )
-from twinloop_sim.engine.estimate import Z_SCORE
 from twinloop_sim.errors import NotFoundError
-from twinloop_sim.radio.hardware import CURRENTS
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.limits import KEPT_DECISIONS, KEPT_ROLLOUTS
 from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS
@@ -37,20 +36,8 @@ def find_fleet(log: Log, name: str) -> FleetDefinition:
 
 def currents_view(twin: Twin) -> View:
     """Transmit current is given at the power that the fleet uses, which is where it is known."""
-    hardware = twin.scenario.hardware
-    estimate = twin.calibration.currents.estimate(hardware)
-    power_dbm = np.median(twin.settings["tx_power_dbm"])
-    rows = hardware.exposure_s(np.eye(4), np.full(4, power_dbm))
-    view = {}
-    for state, row in zip(("tx", *CURRENTS[2:]), rows, strict=True):
-        mean_ma, margin_ma = float(row @ estimate.mean_ma), Z_SCORE * estimate.deviation_ma(row)
-        view[state] = {
-            "mean": mean_ma,
-            "interval": [max(mean_ma - margin_ma, 0.0), mean_ma + margin_ma],
-            "nominal": float(row @ hardware.currents_ma),
-            "identified": estimate.is_identified(row),
-        }
-    return view
+    estimate = twin.calibration.currents.estimate(twin.scenario.hardware)
+    return msgspec.to_builtins(estimate.by_state(float(np.median(twin.settings["tx_power_dbm"]))))
 
 
 def window_view(window: Window) -> View:
@@ -70,6 +57,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "goals": [str(goal) for goal in goals_of(twin.scenario)],
         "mode": definition.control.get("mode", "advise"),
         "holding": state.holding,
+        "hold_kind": state.hold_kind,
         "parameters": {
             name: parameter.values for name, parameter in twin.scenario.parameters.items()
         },
@@ -108,7 +96,7 @@ def device_view(log: Log, state: DeviceState) -> View:
         "desired": command
         and {"version": command.version, "config": profile.config | command.config},
         "position_m": profile.position_m,
-        "delivery_pct": state.delivery_pct,
+        "delivery_pct": state.delivery_pct.value,
         "power_mw": state.power_mw,
         "rssi_dbm": state.rssi.mean_db if state.rssi.samples else None,
         "snr_db": state.snr.mean_db if state.snr.samples else None,
@@ -122,6 +110,31 @@ def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
         "devices": [device_view(log, state) for state in states[:limit]],
         "total": log.count(DEVICE_STATE, f"{fleet}/"),
         "next": states[limit - 1].device if len(states) > limit else None,
+    }
+
+
+def map_view(log: Log, definition: FleetDefinition) -> View:
+    twin = load_twin(log, definition)
+    places, margins = (
+        twin.network.devices_m[:, :2].round(1),
+        margins_db(twin.network, twin.settings),
+    )
+    devices = [
+        {
+            "id": member.name,
+            "position_m": place,
+            "margin_db": None if member.loss_db is None else margin_db,
+            "delivery_pct": member.summary.latest.get("delivery_pct"),
+        }
+        for member, place, margin_db in zip(
+            twin.members, places.tolist(), margins.round(1).tolist(), strict=False
+        )
+    ]
+    reports_places = all(member.summary.profile.position_m for member in twin.members)
+    return {
+        "devices": devices,
+        "gateways_m": twin.network.gateways_m[:, :2].tolist(),
+        "is_surveyed": reports_places or bool(twin.scenario.devices.positions_m),
     }
 
 
@@ -150,7 +163,9 @@ def rollout_view(rollout: Rollout, *, with_devices: bool = False) -> View:
         "ended",
         "version",
     )
-    view = {key: getattr(rollout, key) for key in (*shown, "before", "predicted", "wave")}
+    view = {
+        key: getattr(rollout, key) for key in (*shown, "before", "predicted", "wave", "is_probe")
+    }
     view |= {"waves": msgspec.to_builtins(rollout.waves), "devices": len(rollout.steps)}
     if with_devices:
         view["steps"] = [

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from twinloop_services.cli import offline, running
+from twinloop_services.cli import calibrate, offline, running
 
 app = typer.Typer(
     help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
@@ -21,8 +21,10 @@ for command in (
     offline.replay,
     offline.simulate,
     offline.optimize,
+    running.dead_letters,
 ):
     app.command()(command)
+app.add_typer(calibrate.app, name="calibrate")
 
 
 def _show_version(wanted: bool) -> None:

@@ -22,7 +22,7 @@ def printable(text: str) -> str:
 
 
 def print_json(result: object) -> None:
-    print(msgspec.json.encode(result, enc_hook=lambda scalar: scalar.item()).decode())
+    print(msgspec.json.encode(result, enc_hook=lambda scalar: scalar.item()).decode(), flush=True)
 
 
 def print_table(rows: Sequence[Sequence[str]], title: str | None = None) -> None:

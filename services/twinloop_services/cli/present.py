@@ -1,5 +1,6 @@
 """Results, laid out for people."""
 
+import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from twinloop_sim.kpis import format_number
 from twinloop_sim.radio.parameters import format_config
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.result import SearchResult
+from twinloop_streams.messages.device import DeadLetter
 
 if TYPE_CHECKING:
     from twinloop_services.replay.replay import Replayed
@@ -90,3 +92,15 @@ def show_replay(result: "Replayed") -> None:
         out.print(
             f"These are the first {_MOST_ROWS} of {len(result.devices):,} devices; --json has all."
         )
+
+
+def show_dead_letters(letters: Sequence[DeadLetter]) -> None:
+    rows = [["Received (UTC)", "Topic", "Reason", "Payload"]]
+    for letter in letters[-_MOST_ROWS:]:
+        received = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(letter.received))
+        rows.append(
+            [received, letter.topic, letter.reason, letter.payload[:60].decode(errors="replace")]
+        )
+    if letters:
+        print_table(rows)
+    out.print(f"{len(letters):,} dead letters.")

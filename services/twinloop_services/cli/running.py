@@ -1,11 +1,20 @@
 """Commands that talk to a broker."""
 
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinloop_services.cli.options import AsJson, Assignments, ScenarioName, Seed
+
+if TYPE_CHECKING:
+    from twinloop_services.serve.settings import Settings
+
+ConfigFile = Annotated[Path | None, typer.Argument(help="Default: twinloop.toml, if it is there.")]
+DataFolder = Annotated[str | None, typer.Option(metavar="DIR", help="Where state is kept.")]
+KafkaServers = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Keep it in Kafka.")]
 
 
 def _stop_on_termination() -> None:
@@ -17,8 +26,12 @@ def _stop_on_termination() -> None:
 def _log_to_standard_error() -> None:
     import logging
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    is_verbose = bool(os.environ.get("TWINLOOP_VERBOSE"))
+    level = logging.INFO if is_verbose else logging.WARNING
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=level)
     logging.getLogger("twinloop").setLevel(logging.INFO)
+    if not is_verbose:  # it logs every retry, and we log the outcome
+        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
 
 
 def _given(**flags: Any) -> dict[str, Any]:
@@ -31,46 +44,72 @@ def demo(
     ] = "factory",
     seed: Seed = 1,
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("twinloop-demo"),
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Serve the page, and keep running.")
+    ] = False,
+    http: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="With --watch.")
+    ] = "127.0.0.1:8000",
     as_json: AsJson = False,
 ) -> None:
     """Watch a badly configured fleet get learned, fixed, disturbed and fixed again."""
+    from contextlib import ExitStack, suppress
+
     from twinloop_services.cli import output
 
-    with output.err.status("Starting") as status:
-        from twinloop_services.demo.report import comparison
-        from twinloop_services.demo.run import run_demo
+    def narrate(doing: str, line: str | None) -> None:
+        status.update(doing)
+        if line:
+            output.err.print(line, style="dim" if line.startswith(" ") else "bold")
 
-        def narrate(doing: str, line: str | None) -> None:
-            status.update(doing)
-            if line:
-                output.err.print(line, style="dim" if line.startswith(" ") else "bold")
+    _stop_on_termination()
+    with ExitStack() as stack:
+        with output.err.status("Starting") as status:
+            from twinloop_services.addresses import Address
+            from twinloop_services.demo.report import comparison
+            from twinloop_services.demo.run import run_demo
 
-        story, report = run_demo(example, seed, out, narrate)
-    if as_json:
-        stages = {
-            name: getattr(story, name).kpis for name in ("before", "tuned", "disturbed", "after")
-        }
-        extras = {"commands_applied": story.commands_applied, "decisions": story.decisions}
-        output.print_json(stages | extras | {"report": str(report)})
-    else:
-        output.print_table(comparison(story))
-        output.out.print(f"Report: {report}", soft_wrap=True)
+            listen = Address.parse(http) if watch else None
+            finished = stack.enter_context(run_demo(example, seed, out, narrate, listen))
+        if as_json:
+            output.print_json(finished.story.outline() | {"report": str(finished.report)})
+        else:
+            output.print_table(comparison(finished.story))
+            output.out.print(f"Report: {finished.report}", soft_wrap=True)
+        if watch:
+            output.err.print(f"Still running at {finished.url}; Ctrl-C stops it.")
+            with suppress(KeyboardInterrupt):
+                finished.keep_running()
+
+
+def _settings(
+    config: Path | None,
+    data: str | None,
+    kafka: str | None,
+    fleets: Sequence[str] = (),
+    **more: Any,
+) -> "Settings":
+    from twinloop_services.serve.settings import load_settings
+
+    return load_settings(config, _given(data=data, kafka=_given(servers=kafka), **more), fleets)
 
 
 def serve(
-    config: Annotated[
-        Path | None, typer.Argument(help="Default: twinloop.toml, if it is there.")
-    ] = None,
+    config: ConfigFile = None,
     fleet: Annotated[
         list[str] | None, typer.Option(metavar="NAME=SCENARIO", help="A fleet.")
     ] = None,
-    data: Annotated[str | None, typer.Option(metavar="DIR", help="Where state is kept.")] = None,
-    http: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where the API listens.")
-    ] = None,
+    data: DataFolder = None,
+    http: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Where to listen.")] = None,
     mqtt: Annotated[
         str | None, typer.Option(metavar="URL", help="A broker; default: built in.")
     ] = None,
+    kafka: KafkaServers = None,
+    role: Annotated[
+        list[str] | None,
+        typer.Option(help="bridge, device, fleet, controller, dispatcher, sink or api."),
+    ] = None,
+    client_id: Annotated[str | None, typer.Option(help="Each bridge needs its own.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the twin: take telemetry, learn, answer what-ifs, and advise or reconfigure."""
@@ -80,21 +119,44 @@ def serve(
 
     from twinloop_services.cli import output
     from twinloop_services.serve.service import running
-    from twinloop_services.serve.settings import DEFAULT_FILE, load_settings
 
-    flags = _given(data=data, http=_given(listen=http), mqtt=_given(url=mqtt))
-    settings = load_settings(
-        config or (DEFAULT_FILE if DEFAULT_FILE.exists() else None), flags, fleet or ()
-    )
+    broker = _given(url=mqtt, client_id=client_id)
+    settings = _settings(config, data, kafka, fleet or (), http=_given(listen=http), mqtt=broker)
     _log_to_standard_error()
     _stop_on_termination()
-    with suppress(KeyboardInterrupt), running(settings) as endpoints:
+    with suppress(KeyboardInterrupt), running(settings, role or ()) as endpoints:
         if as_json:
             output.print_json(endpoints)
         else:
-            print(f"API   {endpoints.http}/docs\nMQTT  {endpoints.mqtt}, topics {endpoints.topics}")
+            lines = {"Roles": ", ".join(endpoints.roles), "HTTP": endpoints.http}
+            lines["MQTT"] = endpoints.mqtt and f"{endpoints.mqtt}, topics {endpoints.topics}"
+            print("\n".join(f"{name:6}{text}" for name, text in lines.items() if text))
         sys.stdout.flush()
         threading.Event().wait()
+
+
+def dead_letters(
+    config: ConfigFile = None,
+    data: DataFolder = None,
+    kafka: KafkaServers = None,
+    retry: Annotated[bool, typer.Option("--retry", help="Decode them again.")] = False,
+    drop: Annotated[bool, typer.Option("--drop", help="Retry, and discard what fails.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show the messages that could not be used, with the reasons, or retry them."""
+    from twinloop_services.cli import output, present
+    from twinloop_services.mqtt.dead_letters import list_dead_letters, retry_dead_letters
+    from twinloop_services.serve.connections import open_log
+
+    with open_log(_settings(config, data, kafka), is_owner=False) as log:
+        if retry or drop:
+            retried, failed = retry_dead_letters(log, drop=drop)
+            summary = f"{retried:,} went back into the stream, and {failed:,} failed again."
+            output.print_json({"retried": retried, "failed": failed}) if as_json else print(summary)
+        elif as_json:
+            output.print_json({"dead_letters": list_dead_letters(log)})
+        else:
+            present.show_dead_letters(list_dead_letters(log))
 
 
 def emulate(
@@ -116,7 +178,7 @@ def emulate(
     from twinloop_services.emulator.clients import FleetClients
     from twinloop_services.emulator.fleet import EmulatedFleet
     from twinloop_services.emulator.world import World
-    from twinloop_services.mqtt.connection import Broker
+    from twinloop_services.serve.connections import broker_at
     from twinloop_sim.kpis import format_kpis
     from twinloop_sim.scenario.load import load_scenario
     from twinloop_streams.clock import wall_clock
@@ -127,7 +189,7 @@ def emulate(
     )
     name, kpis = fleet or Path(scenario).stem, {}
     _stop_on_termination()
-    clients = FleetClients(devices, name, Broker.parse(mqtt), Topics(prefix))
+    clients = FleetClients(devices, name, broker_at(mqtt), Topics(prefix))
     with suppress(KeyboardInterrupt), closing(clients):
         every_s = devices.interval_s / speed
         output.err.print(

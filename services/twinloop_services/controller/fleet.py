@@ -7,6 +7,7 @@ from typing import Any
 
 from twinloop_services.controller.candidates import Candidates, describe
 from twinloop_services.controller.planner import Plan, forecast, plan
+from twinloop_services.controller.probes import choose_probe
 from twinloop_services.controller.records import (
     ACTIVE,
     COMMANDS,
@@ -65,7 +66,6 @@ class FleetController:
         return self._search is not None
 
     def flush(self) -> list[Record]:
-        """Commands come last: if a crash stores only a part, no version has been used unsaved."""
         states = [CONTROL_STATE.record(self._fleet, self._state)]
         if self._rollout:
             states.insert(0, self._rollout_record(self._rollout))
@@ -78,6 +78,7 @@ class FleetController:
         job = Job(request.id, "done", 1.0)
         actions: dict[str, Callable[[Request, FleetView, Job], None]] = {
             "optimize": self._optimize,
+            "probe": self._probe,
             "create": self._create,
             "approve": self._approve,
             "abort": self._abort,
@@ -169,7 +170,9 @@ class FleetController:
             old.status, old.outcome, old.ended = "aborted", "a later decision replaced it", view.now
             self._outputs.append(self._rollout_record(old))
 
-    def _propose(self, view: FleetView, trigger: str, reason: str, found: Plan) -> Decision:
+    def _propose(
+        self, view: FleetView, trigger: str, reason: str, found: Plan, *, is_probe: bool = False
+    ) -> Decision:
         self._withdraw_advice(view)
         self._state.rollouts += 1
         number, change = self._state.rollouts, describe(found.targets)
@@ -177,7 +180,8 @@ class FleetController:
         self._rollout = rollout = Rollout(
             number, self._fleet, view.now, reason, change, steps, found.before, found.predicted
         )
-        if _control(view).mode == "advise":
+        rollout.is_probe = is_probe
+        if is_probe or _control(view).mode == "advise":
             return self._decide(view, trigger, "propose", reason, number)
         self._drive(rollout, view, Driver.start)
         return self._decide(view, trigger, "start", reason, number)
@@ -201,6 +205,7 @@ class FleetController:
             state.rollbacks = 0
             self._decide(view, "check", "complete", rollout.outcome or "", rollout.id)
         if rollout.status not in ACTIVE:
+            state.outcomes[rollout.status] = state.outcomes.get(rollout.status, 0) + 1
             state.changed_at = view.version
             state.dwell_until = view.now + control.dwell_s * 2 ** min(
                 state.rollbacks, _MOST_DOUBLINGS
@@ -243,6 +248,13 @@ class FleetController:
         for device in targets:
             self._state.pinned.pop(device, None)
         job.rollout = self._propose(view, "request", reason, found).rollout
+
+    def _probe(self, _: Request, view: FleetView, job: Job) -> None:
+        self._require_ready(view)
+        if hold := find_distrust(view):
+            raise ConflictError(hold.reason)
+        found = choose_probe(Candidates(view.twin, self._state.pinned, view.silent), view.version)
+        job.rollout = self._propose(view, "request", found.reason, found, is_probe=True).rollout
 
     def _named_rollout(self, request: Request, statuses: tuple[str, ...]) -> Rollout:
         rollout = self._rollout

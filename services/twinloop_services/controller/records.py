@@ -81,12 +81,14 @@ class Rollout(Struct):
     started: float | None = None
     ended: float | None = None
     aborted: bool = False
+    is_probe: bool = False  # it is undone once it has been measured
     version: int = 0  # of the trial commands
     closing_version: int = 0
     waves: list[Wave] = []
     wave: int = 0
     exceptions: int = 0  # devices that did not do as asked, when the waves were last predicted
     settled_at: int | None = None  # the last window before this wave was in force
+    settled_time: float = 0.0  # a stage that lags may still close windows from before it
     deadline: float = 0.0
     window_s: float = 0.0
     dispersion: dict[str, float] = {}  # of each KPI, before the change could add to it
@@ -105,7 +107,7 @@ class Decision(Struct, frozen=True):
 class Request(Struct, frozen=True):
     id: str
     fleet: str
-    action: Literal["optimize", "create", "approve", "abort"]
+    action: Literal["optimize", "probe", "create", "approve", "abort"]
     expires: float  # by the wall clock; a request that waited too long must not surprise anyone
     rollout: int = 0
     config: dict[str, Any] = {}
@@ -133,6 +135,7 @@ class ControlState(Struct):
     changed_at: int = 0  # the calibration when the last rollout ended
     dwell_until: float = 0.0
     rollbacks: int = 0  # in a row
+    outcomes: dict[str, int] = {}  # how many rollouts ended each way
     pinned: dict[str, Config] = {}  # values that a device would not change
     harmful: list[str] = []  # changes that were rolled back
     leaders: list[Config] = []  # the best of the last search

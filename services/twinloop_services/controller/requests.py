@@ -24,6 +24,7 @@ def await_answer(log: Log, request: Request) -> Job:
         if job := JOBS.get(log, f"{request.fleet}/{request.id}"):
             if job.status == "refused":
                 raise ConflictError(job.reason)
+            log.refresh()
             return job
         time.sleep(0.02)
     raise UnavailableError("no controller answered, so the request has lapsed")

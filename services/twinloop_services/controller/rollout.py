@@ -69,7 +69,7 @@ class Driver:
         rollout.status, rollout.started = "running", view.now
         rollout.window_s = max(view.window_s, _LEAST_WINDOW_S)
         fidelity = view.twin.calibration.fidelity
-        rollout.dispersion = {kpi: fidelity[kpi].dispersion for kpi in fidelity}
+        rollout.dispersion = {kpi: max(fidelity[kpi].dispersion, 1.0) for kpi in fidelity}
         rollout.version = self._new_version()
         sizes = sorted({math.ceil(share * len(rollout.steps)) for share in self._control.waves})
         rollout.waves = [Wave(size, {}) for size in sizes]
@@ -169,7 +169,7 @@ class Driver:
         if (lost := sum(step.state == "unreachable" for step in steps)) > _MOST_LOST * len(steps):
             return self.roll_back(f"{lost} of {len(steps)} devices of {name} did not answer")
         if rollout.settled_at is None:
-            rollout.settled_at = view.version
+            rollout.settled_at, rollout.settled_time = view.version, view.now
             exceptions = sum(
                 s.state in ("clamped", "refused", "unreachable") for s in rollout.steps
             )
@@ -182,7 +182,7 @@ class Driver:
         rollout = self._rollout
         evidence, windows = {"changed": Evidence(), "other": Evidence()}, 0
         for window in self._view.windows_after(rollout.settled_at or 0):
-            for cohort in window.cohorts:
+            for cohort in window.cohorts if window.time > rollout.settled_time else ():
                 is_changed = cohort.config_version == rollout.version
                 evidence["changed" if is_changed else "other"] += cohort.evidence
                 windows += is_changed
@@ -201,6 +201,9 @@ class Driver:
         if rollout.wave + 1 < len(rollout.waves):
             self._begin_wave(rollout.wave + 1)
             return self._run_wave()
+        if rollout.is_probe:
+            rollout.aborted = True
+            return self.roll_back("the probe was measured, and undone as planned")
         rollout.status = "confirming"
         rollout.outcome = f"{len(working)} of {len(rollout.steps)} devices changed"
         return self._begin_closing(working)

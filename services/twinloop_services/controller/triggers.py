@@ -13,6 +13,7 @@ from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import observed_kpis
 
+HOLD_KINDS = ("silent", "fault", "learning", "blind", "fidelity", "dwell")
 RECENT_WINDOWS = 3
 _LONG_RUN_WINDOWS = 20  # over fewer, a miss within the noise is no miss
 LEARNING_WINDOWS = 8  # before the first decision, and after a drift

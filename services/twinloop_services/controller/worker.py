@@ -8,12 +8,10 @@ from twinloop_services.controller.records import REQUESTS
 from twinloop_services.controller.view import FleetView
 from twinloop_streams.clock import Clock
 from twinloop_streams.log.catalogue import FLEETS
-from twinloop_streams.log.protocol import Log, Record
+from twinloop_streams.log.protocol import Log
 
 
 class ControllerWorker:
-    is_ready = True
-
     def __init__(self, log: Log, clock: Clock, *, is_watching: bool = True) -> None:
         """Unless ``is_watching``, it acts on requests alone."""
         self._log, self._clock, self._is_watching = log, clock, is_watching
@@ -28,9 +26,14 @@ class ControllerWorker:
 
     def step(self, timeout_s: float = 0.0) -> bool:
         requests = [REQUESTS.decode(value) for _, value in self._requests.poll(100, timeout_s)]
-        outputs: list[Record] = []
+        if self._requests.was_reassigned():
+            self._log.refresh()
+            self._fleets = {}
+        has_worked = bool(requests)
         for definition in FLEETS.values(self._log):
             name, view = definition.name, FleetView(self._log, definition, self._clock())
+            if not self._requests.owns(name):  # one controller is active for each fleet
+                continue
             if name not in self._fleets:
                 self._fleets[name] = FleetController(self._log, name, self._searches)
             controller = self._fleets[name]
@@ -39,16 +42,22 @@ class ControllerWorker:
                     controller.handle(request, view)
             if self._is_watching or controller.is_searching:
                 controller.tick(view)
-            outputs += controller.flush()
-        if requests or outputs:
-            self._requests.commit(outputs)
-        return bool(requests or outputs)
+            if outputs := controller.flush():
+                self._requests.write(name, outputs)
+                has_worked = True
+        if requests:
+            self._requests.commit()
+        return has_worked
 
     def settle(self) -> None:
         """Step until any search has ended and been acted on."""
         self.step()
         while self.is_searching:
             self.step(0.02)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._requests.has_joined
 
     def lag(self) -> int:
         return self._requests.lag()

@@ -11,18 +11,20 @@ from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.emulator.clients import FleetClients
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
+from twinloop_services.monitoring.process import observe_role
 from twinloop_services.mqtt.bridge import Bridge
 from twinloop_services.mqtt.builtin_broker import BuiltinBroker
 from twinloop_services.mqtt.dispatcher import Dispatcher
+from twinloop_services.serve.roles import ROLES
 from twinloop_services.serve.settings import define_fleet
+from twinloop_services.serve.supervisor import Worker
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import UnavailableError
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.clock import ManualClock
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.messages.topics import Topics
-from twinloop_streams.runtime.devices import Devices
-from twinloop_streams.runtime.embedded import device_worker, drain, fleet_worker
+from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 
 FLEET = "demo"
 _PATIENCE_S = 30.0
@@ -38,6 +40,7 @@ class Loop(ExitStack):
         self.log, self.clock = log, ManualClock(round(time.time()))
         self.definition = define_fleet(log, FLEET, scenario, control)
         self.fleet = EmulatedFleet(world, self.clock, seed)
+        self.pause_s = 0.0  # before each interval, so that a person can follow
 
     def __enter__(self) -> Self:
         log, topics, clock = self.log, Topics(), self.clock
@@ -51,7 +54,7 @@ class Loop(ExitStack):
                 closing(FleetClients(self.fleet, FLEET, broker, topics))
             )
             self._controller = stack.enter_context(closing(ControllerWorker(log, clock)))
-            self._stages = [device_worker(log, Devices()), fleet_worker(log)]
+            self._stages = [DeviceWorker(log), FleetWorker(log)]
             self._bridge_until(lambda: self._bridge.is_ready)
             self.push(stack.pop_all())
         return self
@@ -75,10 +78,15 @@ class Loop(ExitStack):
 
     def step(self) -> Outcome:
         """One reporting interval, with all that follows from it."""
+        time.sleep(self.pause_s)
         self.clock.advance(self.fleet.interval_s)
         outcome = self._clients.live()
         while True:
             self._settle()
             self._controller.settle()
             if not self._dispatcher.step():
-                return outcome
+                break
+        workers: list[Worker] = [self._bridge, *self._stages, self._controller, self._dispatcher]
+        for role, worker in zip(ROLES, workers, strict=False):
+            observe_role(role, is_ready=worker.is_ready, lag=worker.lag())
+        return outcome

@@ -48,6 +48,12 @@ class Story:
     decisions: list[Decision]
     rollouts: list[Rollout]
 
+    def outline(self) -> dict[str, object]:
+        stages = {
+            name: getattr(self, name).kpis for name in ("before", "tuned", "disturbed", "after")
+        }
+        return stages | {"commands_applied": self.commands_applied, "decisions": self.decisions}
+
 
 def demo_control(scenario: Scenario) -> Control:
     return Control(

@@ -32,7 +32,7 @@ class World:
             "exponent": stated.exponent + random.uniform(0.0, 0.1),
             "reference_loss_db": stated.reference_loss_db + random.uniform(0.0, 3.0),
             "shadowing_db": max(stated.shadowing_db, _SHADOWING_DB),
-            "fading_db": max(scenario.propagation.fading_db, _FADING_DB),
+            "fading_db": max(scenario.fading_db, _FADING_DB),
         }
         network = Network.from_scenario(scenario.changed({"propagation": propagation}), seed)
         hardware, (tx, rx, idle, board) = scenario.hardware, random.uniform(0.75, 1.4, 4)

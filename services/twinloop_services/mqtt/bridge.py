@@ -4,6 +4,8 @@ It has one thread and no queue. While the log stalls nothing is read or acknowle
 stay with the broker. A bridge serves one connection, so no acknowledgement can outlive its own.
 """
 
+import time
+from collections.abc import Callable
 from typing import Any
 
 import paho.mqtt.client as mqtt
@@ -33,16 +35,24 @@ def to_record(topic: str, payload: bytes, received: float) -> Record:
 
 class Bridge:
     def __init__(
-        self, log: Log, broker: Broker, topics: Topics, clock: Clock, client_id: str
+        self,
+        log: Log,
+        broker: Broker,
+        topics: Topics,
+        clock: Clock,
+        client_id: str,
+        share: str | None = None,
+        is_congested: Callable[[], bool] = lambda: False,
     ) -> None:
-        self._log, self._broker, self._clock = log, broker, clock
-        self._filters = [topics.every("up"), topics.every("ack")]
+        self._log, self._broker, self._clock, self._is_congested = log, broker, clock, is_congested
+        shared = f"$share/{share}/" if share else ""
+        self._filters = [shared + topics.every(kind) for kind in ("up", "ack")]
         self._records: list[Record] = []
-        self._owed: list[tuple[int, int]] = []
+        self._owed: list[int] = []
         self._refusal = ""
         self.is_ready = False  # until the broker confirms the subscription
         self.received = 0
-        self._client = client = broker.client(client_id, durable=True)
+        self._client = client = broker.durable_client(client_id)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message = self._on_message
         broker.connect(client)
@@ -61,12 +71,19 @@ class Bridge:
 
     def _on_message(self, _client: Any, _data: Any, message: mqtt.MQTTMessage) -> None:
         self._records.append(to_record(message.topic, bytes(message.payload), self._clock()))
-        self._owed.append((message.mid, message.qos))
+        if message.qos:
+            self._owed.append(message.mid)
 
     def step(self, timeout_s: float = 0.0) -> bool:
-        status, before = self._client.loop(timeout_s), 0
-        while status == mqtt.MQTT_ERR_SUCCESS and before < len(self._records) < _BATCH:
-            before = len(self._records)
+        if self._is_congested():
+            time.sleep(timeout_s)
+            return False
+        status = self._client.loop(0.0 if self._client.has_unread else timeout_s)
+        while (
+            status == mqtt.MQTT_ERR_SUCCESS
+            and self._client.has_unread
+            and len(self._records) < _BATCH
+        ):
             status = self._client.loop_read()
         records, owed, self._records, self._owed = self._records, self._owed, [], []
         if records:
@@ -77,8 +94,8 @@ class Bridge:
         if status != mqtt.MQTT_ERR_SUCCESS or self._refusal:
             self.is_ready = False
             raise UnavailableError(f"the broker at {self._broker} {self._refusal or 'went away'}")
-        for message_id, qos in owed:
-            self._client.ack(message_id, qos)
+        if owed:
+            self._client.acknowledge(owed)
         return bool(records)
 
     def lag(self) -> int:

@@ -1,26 +1,30 @@
 """Reaching a broker."""
 
+import ssl
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
+from twinloop_services.mqtt.bulk_client import BulkClient
 from twinloop_sim.errors import InputError, UnavailableError
 
 KEEPALIVE_S = 30
 _PATIENCE_S = 10.0
 _IN_FLIGHT = 100
 
+Client = TypeVar("Client", bound=mqtt.Client)
+
 
 @dataclass(frozen=True)
 class Broker:
     host: str
     port: int
-    tls: bool = False
+    tls: ssl.SSLContext | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
 
@@ -34,24 +38,30 @@ class Broker:
             raise problem from None  # the cause would repeat the address, and so any password
         if parts.scheme not in ("mqtt", "mqtts", "tcp") or not parts.hostname:
             raise problem
-        tls = parts.scheme == "mqtts"
+        tls = ssl.create_default_context() if parts.scheme == "mqtts" else None
         username, password = (part and unquote(part) for part in (parts.username, parts.password))
         return cls(parts.hostname, port or (8883 if tls else 1883), tls, username, password)
 
     def __str__(self) -> str:
         return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
 
-    def client(self, client_id: str = "", *, durable: bool = False) -> mqtt.Client:
-        """A durable client keeps its session while away, and acknowledges messages by hand."""
-        client = mqtt.Client(
-            CallbackAPIVersion.VERSION2, client_id, clean_session=not durable, manual_ack=durable
+    def client(self) -> mqtt.Client:
+        return self._configured(mqtt.Client(CallbackAPIVersion.VERSION2))
+
+    def durable_client(self, client_id: str) -> BulkClient:
+        """It keeps its session while away, and acknowledges messages by hand."""
+        version = CallbackAPIVersion.VERSION2
+        return self._configured(
+            BulkClient(version, client_id, clean_session=False, manual_ack=True)
         )
+
+    def _configured(self, client: Client) -> Client:
         client.max_inflight_messages_set(_IN_FLIGHT)
         client.reconnect_delay_set(1, 5)
         if self.username:
             client.username_pw_set(self.username, self.password)
         if self.tls:
-            client.tls_set()
+            client.tls_set_context(self.tls)
         return client
 
     def connect(self, client: mqtt.Client) -> None:

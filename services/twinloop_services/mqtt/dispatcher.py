@@ -23,7 +23,7 @@ class Dispatcher:
 
     @property
     def is_ready(self) -> bool:
-        return self._connection.is_connected
+        return self._connection.is_connected and self._commands.has_joined
 
     def step(self, timeout_s: float = 0.0) -> bool:
         orders = [COMMANDS.decode(value) for _, value in self._commands.poll(_BATCH, timeout_s)]

@@ -11,12 +11,12 @@ import msgspec
 
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.text import read_lines, read_text
+from twinloop_sim.files.times import parse_time
 from twinloop_streams.messages.decode import decode_device_message
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.lorawan_servers import (
     decode_server_event,
     is_server_event,
-    parse_time,
 )
 from twinloop_streams.messages.topics import check_name
 

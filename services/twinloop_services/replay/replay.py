@@ -24,9 +24,8 @@ from twinloop_streams.clock import ManualClock
 from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, TELEMETRY
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.log.sqlite import SqliteLog
-from twinloop_streams.runtime.devices import Devices
-from twinloop_streams.runtime.embedded import device_worker, drain, fleet_worker
 from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 from twinloop_streams.twin.calibration import FleetDefinition
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
@@ -124,7 +123,7 @@ def replay(
         messages = recording.messages
         for fleet in {message.fleet for message in messages}:
             define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
-        stages = device_worker(log, Devices()), fleet_worker(log)
+        stages = DeviceWorker(log), FleetWorker(log)
         for first in range(0, len(messages), _BATCH):
             batch = messages[first : first + _BATCH]
             log.append([TELEMETRY.record(f"{m.fleet}/{m.device}", m) for m in batch])

@@ -8,7 +8,7 @@ from typing import Any
 from jinja2 import Template
 from plotly.offline import get_plotlyjs
 
-from twinloop_sim.errors import InputError
+from twinloop_sim.files.text import write_text
 
 MEASURED, TWIN, BASELINE, BAND = "#1c2733", "#1769d2", "#d9822b", "rgba(23, 105, 210, 0.15)"
 
@@ -34,9 +34,5 @@ def _draw(figure: Any) -> str:
 def write_page(path: Path, title: str, lead: str, parts: Sequence[Part]) -> Path:
     template = Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
     page = template.render(title=title, lead=lead, parts=parts, plotly=get_plotlyjs(), draw=_draw)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, "utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
+    write_text(path, page)
     return path.resolve()

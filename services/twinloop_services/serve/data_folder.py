@@ -12,8 +12,14 @@ LOG_FILE = "log.sqlite"
 
 
 @contextmanager
-def own_data(folder: Path) -> Iterator[SqliteLog]:
+def open_data(folder: Path, *, is_owner: bool = True) -> Iterator[SqliteLog]:
     """Two controllers must never share a fleet. The lock dies with its process, on any system."""
+    if not is_owner:
+        if not (folder / LOG_FILE).exists():
+            raise InputError(f"{folder}: not a Twinloop data folder")
+        with closing(SqliteLog(folder / LOG_FILE)) as log:
+            yield log
+        return
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = sqlite3.connect(folder / "lock", timeout=2, isolation_level=None)

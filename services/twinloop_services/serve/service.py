@@ -1,85 +1,97 @@
-"""``twinloop serve``: every role in one process."""
+"""``twinloop serve``: every role in one process, or some of them on Kafka."""
 
-import hashlib
-import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
 from msgspec.structs import replace
 
 from twinloop_services.addresses import Address
-from twinloop_services.api.app import HttpServer
-from twinloop_services.controller.worker import ControllerWorker
-from twinloop_services.mqtt.bridge import Bridge
-from twinloop_services.mqtt.builtin_broker import BuiltinBroker
 from twinloop_services.mqtt.connection import Broker
-from twinloop_services.mqtt.dispatcher import Dispatcher
-from twinloop_services.serve.data_folder import own_data
-from twinloop_services.serve.settings import Settings, load_fleets
-from twinloop_services.serve.supervisor import Supervisor, Worker
+from twinloop_services.serve.connections import broker_at, open_log
+from twinloop_services.serve.roles import ON_MQTT, choose_roles, start_worker
+from twinloop_services.serve.settings import DEFAULT_HTTP, Settings, load_fleets
+from twinloop_services.serve.supervisor import Supervisor
 from twinloop_sim.engine.fast import compile_kernel
-from twinloop_streams.clock import wall_clock
-from twinloop_streams.log.catalogue import FLEETS
+from twinloop_streams.log.catalogue import FLEETS, SUMMARIES
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.messages.topics import Topics
-from twinloop_streams.runtime.devices import Devices
-from twinloop_streams.runtime.embedded import device_worker, fleet_worker
+from twinloop_streams.runtime.workers import SINK_READER
 from twinloop_streams.twin.calibration import FleetDefinition
 
 
 @dataclass(frozen=True)
 class Endpoints:
-    http: str
-    mqtt: str
+    roles: list[str]
+    http: str | None
+    mqtt: str | None
     topics: str
 
 
-def _register(log: Log, definitions: list[FleetDefinition]) -> None:
-    """A fleet that has left the configuration keeps its scenario, but goes back to advising."""
-    fleets = {old.name: replace(old, control={}) for old in FLEETS.values(log)}
-    fleets |= {definition.name: definition for definition in definitions}
-    log.append([FLEETS.record(name, definition) for name, definition in fleets.items()])
+def _register(log: Log, definitions: list[FleetDefinition], is_controller: bool) -> None:
+    """Only the controller's own configuration says how fleets are controlled.
+
+    A fleet that has left it keeps its scenario, but goes back to advising.
+    """
+    if not (definitions or is_controller):
+        return
+    stored = {old.name: old for old in FLEETS.values(log)}
+    fleets = (
+        {name: replace(old, control={}) for name, old in stored.items()} if is_controller else {}
+    )
+    for new in definitions:
+        if is_controller:
+            fleets[new.name] = new
+        elif new.name not in stored:
+            fleets[new.name] = replace(new, control={})
+    log.append(
+        [FLEETS.record(name, new) for name, new in fleets.items() if new != stored.get(name)]
+    )
 
 
-def _client_id(settings: Settings) -> str:
-    """The same after a restart, so that the broker hands over what arrived meanwhile."""
-    place = f"{socket.gethostname()}:{Path(settings.data).resolve()}"
-    return settings.mqtt.client_id or f"twinloop-{hashlib.sha256(place.encode()).hexdigest()[:12]}"
+def _broker(settings: Settings, roles: list[str], stack: ExitStack) -> Broker:
+    if settings.mqtt.url or "bridge" not in roles:
+        return broker_at(settings.mqtt.url or settings.mqtt.listen, settings.mqtt)
+    from twinloop_services.mqtt.builtin_broker import BuiltinBroker
+
+    return stack.enter_context(closing(BuiltinBroker(Address.parse(settings.mqtt.listen)))).address
 
 
 @contextmanager
-def running(settings: Settings) -> Iterator[Endpoints]:
+def running(settings: Settings, asked_roles: Sequence[str] = ()) -> Iterator[Endpoints]:
     definitions, topics = load_fleets(settings), Topics(settings.mqtt.prefix)
-    listen = Address.parse(settings.http.listen)
+    roles = choose_roles(asked_roles, settings)
+    working = [role for role in roles if role != "api"]
+    supervisors: list[Supervisor] = []
+
+    def readiness() -> dict[str, str]:
+        problems = {each.role: each.problem for each in supervisors if each.problem}
+        return problems if len(supervisors) == len(working) else {"service": "starting"}
+
     with ExitStack() as stack:
-        if settings.mqtt.url:
-            broker = Broker.parse(settings.mqtt.url)
-        else:
-            builtin = BuiltinBroker(Address.parse(settings.mqtt.listen))
-            broker = stack.enter_context(closing(builtin)).address
-        log = stack.enter_context(own_data(Path(settings.data)))
-        _register(log, definitions)
-        roles: dict[str, Callable[[], Worker]] = {
-            "bridge": lambda: Bridge(log, broker, topics, wall_clock, _client_id(settings)),
-            "device": lambda: device_worker(log, Devices(settings.window_s, settings.max_devices)),
-            "fleet": lambda: fleet_worker(log),
-            "controller": lambda: ControllerWorker(log, wall_clock),
-            "dispatcher": lambda: Dispatcher(log, broker, topics, wall_clock),
-        }
-        supervisors: list[Supervisor] = []
+        broker = _broker(settings, roles, stack)
+        log = stack.enter_context(open_log(settings))
+        _register(log, definitions, "controller" in roles)
+        if "sink" in roles and not settings.kafka.servers:
+            log.reader(SUMMARIES, SINK_READER)  # before the fleet stage can trim what it has read
+        url = None
+        if listen := settings.http.listen or (DEFAULT_HTTP if "api" in roles else None):
+            from twinloop_services.api.app import HttpServer
 
-        def readiness() -> dict[str, str]:
-            problems = {each.role: each.problem for each in supervisors if each.problem}
-            return problems if len(supervisors) == len(roles) else {"service": "starting"}
-
-        server = stack.enter_context(closing(HttpServer(listen, log, readiness)))
-        for role, start in roles.items():
-            supervisors.append(stack.enter_context(closing(Supervisor(role, start))))
+            server = HttpServer(Address.parse(listen), log if "api" in roles else None, readiness)
+            url = stack.enter_context(closing(server)).url
+        for role in working:
+            supervisor = Supervisor(role, partial(start_worker, role, settings, log, broker))
+            supervisors.append(stack.enter_context(closing(supervisor)))
         for supervisor in supervisors:
-            stack.callback(supervisor.stop)
-        technologies = {d.scenario["technology"] for d in definitions if d.scenario}
-        threading.Thread(target=lambda: [*map(compile_kernel, technologies)], daemon=True).start()
-        yield Endpoints(server.url, str(broker), topics.every("up"))
+            stack.callback(supervisor.stop)  # all at once, before any is waited for
+        if "api" in roles:
+            technologies = {d.scenario["technology"] for d in definitions if d.scenario}
+            threading.Thread(
+                target=lambda: [*map(compile_kernel, technologies)], daemon=True
+            ).start()
+        yield Endpoints(
+            roles, url, str(broker) if set(roles) & set(ON_MQTT) else None, topics.every("up")
+        )

@@ -1,8 +1,9 @@
 """The service's configuration file, and what flags and the environment add to it."""
 
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -19,38 +20,70 @@ from twinloop_streams.messages.topics import check_name
 from twinloop_streams.twin.calibration import FleetDefinition
 
 DEFAULT_FILE = Path("twinloop.toml")
+DEFAULT_HTTP = "127.0.0.1:8000"
 
 
 class FleetSettings(Control):
     scenario: str | None = None
 
 
-class MqttSettings(Section):
+class Tls(Section):
+    ca_file: str | None = None  # default: the system's authorities
+    cert_file: str | None = None
+    key_file: str | None = None
+
+
+class MqttSection(Tls):
     url: str | None = Field(None, repr=False)  # without it, the built-in broker runs
     listen: str = "127.0.0.1:1883"
     prefix: str = "twin"
     client_id: str | None = None
+    share: str | None = Field(None, pattern=r"^[\w.-]+$")  # bridges in one group split the load
 
 
-class HttpSettings(Section):
-    listen: str = "127.0.0.1:8000"
+class KafkaSection(Tls):
+    servers: str | None = Field(None, pattern=r"^[^,\s]+:\d{1,5}(,[^,\s]+:\d{1,5})*$")
+    prefix: str = Field("twinloop", pattern=r"^[A-Za-z0-9._-]{1,100}$")
+    partitions: int = Field(4, ge=1, le=256)
+    retention_s: float = Field(7 * 86_400, ge=60)
+    retention_bytes: int = Field(2 * 2**30, ge=2**26)
+    tls: bool = False
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+
+
+class InfluxSection(Section):
+    url: str | None = Field(None, pattern=r"^https?://[^@\s]+$", repr=False)
+    version: Literal[1, 2] = 2
+    org: str = "twinloop"
+    bucket: str = "twinloop"  # for 1.x, the database
+
+
+class HttpSection(Section):
+    listen: str | None = None
 
 
 class Settings(Section):
     data: str = "twinloop-data"
     window_s: float = Field(DEFAULT_WINDOW_S, ge=0)
     max_devices: int = Field(MAX_DEVICES_PER_FLEET, ge=1, le=MAX_DEVICES_PER_FLEET)
-    mqtt: MqttSettings = MqttSettings()
-    http: HttpSettings = HttpSettings()
+    max_backlog: int = Field(200_000, ge=1)
+    mqtt: MqttSection = MqttSection()
+    kafka: KafkaSection = KafkaSection()
+    influxdb: InfluxSection = InfluxSection()
+    http: HttpSection = HttpSection()
     fleets: dict[str, FleetSettings] = Field(default_factory=dict, max_length=MAX_FLEETS)
 
 
 def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str] = ()) -> Settings:
     """Paths in the file are relative to it. ``flags`` are laid over it, section by section."""
     document: dict[str, Any] = {}
-    if path is not None:
+    if path := path or (DEFAULT_FILE if DEFAULT_FILE.exists() else None):
         document = validate(Settings, read_document(path), path).model_dump()
         document["data"] = str(path.parent / document["data"])
+        for section, key in product(("mqtt", "kafka"), Tls.model_fields):
+            document[section][key] = document[section][key] and str(
+                path.parent / document[section][key]
+            )
         for fleet in document["fleets"].values():
             source = fleet["scenario"]
             if source and (source not in example_names() or (path.parent / source).exists()):

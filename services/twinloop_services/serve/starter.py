@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from twinloop_sim.errors import ConflictError, InputError
+from twinloop_sim.errors import ConflictError
+from twinloop_sim.files.text import write_text
 from twinloop_sim.scenario.load import example_path
 
 _SERVICE = """\
@@ -35,10 +36,6 @@ def write_starter(example: str, folder: Path) -> tuple[Path, Path]:
     for path in texts:
         if path.exists():
             raise ConflictError(f"{path} is already there; move it, or choose another --dir")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for path, text in texts.items():
-            path.write_text(text, "utf-8")
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from error
+    for path, text in texts.items():
+        write_text(path, text)
     return scenario, service

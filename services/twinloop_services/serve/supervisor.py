@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Protocol
 
-from twinloop_services.monitoring.process import FAILURES, LAG, READY
+from twinloop_services.monitoring.process import FAILURES, READY, observe_role
 from twinloop_sim.errors import TwinloopError
 
 _STEP_S = 0.2
@@ -35,8 +35,7 @@ class Supervisor:
         self.problem: str | None = "starting"
         self._failures = 0
         self._stopping = threading.Event()
-        FAILURES.labels(role)
-        READY.labels(role).set_function(lambda: self.problem is None)
+        observe_role(role, is_ready=False, lag=0)
         self._thread = threading.Thread(target=self._run, name=role, daemon=True)
         self._thread.start()
 
@@ -50,7 +49,7 @@ class Supervisor:
                     self._failures = 0
                 self.problem = None if worker.is_ready else "waiting for its connection"
                 if time.monotonic() - measured >= 1.0:
-                    LAG.labels(self.role).set(worker.lag())
+                    observe_role(self.role, is_ready=worker.is_ready, lag=worker.lag())
                     measured = time.monotonic()
 
     def _run(self) -> None:
@@ -63,6 +62,7 @@ class Supervisor:
                     _logger.warning("%s: %s; trying again", self.role, error, exc_info=not is_ours)
                 self.problem = str(error) or type(error).__name__
                 FAILURES.labels(self.role).inc()
+                READY.labels(self.role).set(False)
                 self._stopping.wait(_PAUSES_S[min(self._failures, len(_PAUSES_S) - 1)])
                 self._failures += 1
 

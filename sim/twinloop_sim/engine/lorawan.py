@@ -86,7 +86,15 @@ def _connect(nodes: Records, network: Network) -> Air:
     )
     sensitivity = np.append(from_db(scenario.hardware.noise_dbm + snr_db), np.inf)
     signals = np.zeros(len(links), SIGNAL)
-    return Air(links, signals, gateways, sensitivity, required_sir, scenario.lorawan.receive_paths)
+    return Air(
+        links,
+        signals,
+        gateways,
+        sensitivity,
+        required_sir,
+        scenario.lorawan.receive_paths,
+        network.path_loss.fading_shape,
+    )
 
 
 def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:

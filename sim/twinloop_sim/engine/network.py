@@ -77,7 +77,7 @@ class Network:
             loss_db=scenario.path_loss.draw_loss_db(devices_m, gateways_m, random),
             path_loss=scenario.path_loss,
             site_seed=site_seed,
-            fading_db=each * scenario.propagation.fading_db,
+            fading_db=each * scenario.fading_db,
             period_s=each * scenario.devices.period_s,
             payload_bytes=each * scenario.devices.payload_bytes,
             currents_ma=scenario.hardware.currents_ma,

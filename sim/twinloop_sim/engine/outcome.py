@@ -11,9 +11,7 @@ from twinloop_sim.arrays import Floats, Ints, Records
 from twinloop_sim.engine.kernels.core import DELIVERED, PENDING, TX
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.traffic import Traffic
-from twinloop_sim.kpis import Kpis
-
-_PERCENTILES = (50, 95, 99)
+from twinloop_sim.kpis import LATENCY_PERCENTILES, Kpis
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,7 +75,7 @@ class Outcome:
             "bytes_per_joule": ratio(self.delivered @ network.payload_bytes, energy_j),
             "duty_cycle_pct": float(100 * self.state_s[:, TX].max() / network.duration_s),
         }
-        for percent in _PERCENTILES:
+        for percent in LATENCY_PERCENTILES:
             value = float(latencies_ms[arrived * percent // 100]) if arrived else None
             kpis[f"latency_p{percent}_ms"] = value
         if scenario.downlink:

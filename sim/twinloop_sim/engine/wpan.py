@@ -115,6 +115,7 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         frames=np.zeros(core.power_of_two(_FRAMES_PER_NODE * largest + LOOK_BACK_FRAMES), FRAME),
         logged=np.ones(1, np.int64),
         gain=cells.gain,
+        fading_shape=network.path_loss.fading_shape,
         noise=from_db(hardware.noise_dbm),
         cochannel=from_db(hardware.cochannel_db),
         cca_threshold=from_db(hardware.cca_threshold_dbm),

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 from twinloop_sim.arrays import Floats, Records
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.text import read_text
+from twinloop_sim.files.times import parse_time
 
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal mark
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -38,6 +40,11 @@ class Table:
     def numbers(self, name: str, *, required: bool = False) -> Floats:
         """One column, with NaN for a missing value unless every value is required."""
         index = self.names.index(name)
+        if self.decimal_mark == ".":  # a clean column, at the speed of numpy
+            with suppress(ValueError):
+                values = np.array([cells[index] for _, cells in self.rows], dtype=float)
+                if np.isfinite(values).all():
+                    return values
         values = np.empty(len(self.rows))
         for position, (line, cells) in enumerate(self.rows):
             try:
@@ -47,6 +54,19 @@ class Table:
             except ValueError as error:
                 raise InputError(f"{self.path}, line {line}, column {name}: {error}") from error
         return values
+
+    def times(self, name: str) -> Floats:
+        """A column of numbers, or of dates and times, which become seconds since 1970."""
+        index = self.names.index(name)
+        if ":" not in self.rows[0][1][index]:
+            return self.numbers(name, required=True)
+        seconds = []
+        for line, cells in self.rows:
+            try:
+                seconds.append(parse_time(cells[index]))
+            except InputError as error:
+                raise InputError(f"{self.path}, line {line}, column {name}: {error}") from error
+        return np.array(seconds)
 
     def numbers_or_names(self, name: str) -> Records:
         """One column without gaps. It is text if most of its cells are words."""

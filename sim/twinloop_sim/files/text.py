@@ -75,3 +75,11 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
                 )
             if text := line.strip().strip("\ufeff\x1a"):
                 yield number, text
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, "utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.radio.hardware import Technology
@@ -10,6 +11,7 @@ from twinloop_sim.radio.hardware import Technology
 EXPONENTS = {"indoor": 3.5, "urban": 3.3, "suburban": 3.0, "rural": 2.8}
 # Free space at one metre, at 2.4 GHz and at 868 MHz.
 REFERENCE_LOSS_DB: dict[Technology, float] = {"802.15.4": 40.05, "lorawan": 31.2}
+_NORMAL_QUANTILES = ndtri((np.arange(8_192) + 0.5) / 8_192)
 
 
 def distances_m(senders_m: Floats, receivers_m: Floats) -> Floats:
@@ -24,9 +26,20 @@ class LogDistance:
     reference_loss_db: float  # at 1 m, and nearer
     shadowing_db: float = 0.0  # standard deviation of each link's fixed departure from the mean
 
+    def at_distance_db(self, distance_m: Floats) -> Floats:
+        return self.reference_loss_db + 10 * self.exponent * np.log10(np.maximum(distance_m, 1.0))
+
     def mean_loss_db(self, senders_m: Floats, receivers_m: Floats) -> Floats:
-        distance_m = np.maximum(distances_m(senders_m, receivers_m), 1.0)
-        return self.reference_loss_db + 10 * self.exponent * np.log10(distance_m)
+        return self.at_distance_db(distances_m(senders_m, receivers_m))
+
+    def of_links_db(self, links_m: Floats) -> Floats:
+        """A link is a row of six: where it starts and where it ends."""
+        return self.at_distance_db(np.linalg.norm(links_m[:, 3:] - links_m[:, :3], axis=1))
+
+    @property
+    def fading_shape(self) -> Floats:
+        """Evenly spaced quantiles of the gain by fading, in standard deviations of decibels."""
+        return _NORMAL_QUANTILES
 
     def draw_loss_db(
         self, senders_m: Floats, receivers_m: Floats, random: np.random.Generator

@@ -10,6 +10,7 @@ import numpy as np
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.documents import read_document, validate
 from twinloop_sim.files.tables import read_table
+from twinloop_sim.radio.learned_loss import read_model
 from twinloop_sim.scenario.model import Devices, Scenario, merge
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -43,6 +44,8 @@ def load_scenario(source: str | Path, assignments: Iterable[str] = ()) -> Scenar
                 raise InputError(f"{source}: give positions_m or positions_file, not both")
             file = path.parent / str(section.pop("positions_file"))
             section["positions_m"] = _read_positions(file)
+    if isinstance(section := document.get("propagation"), dict) and "model_file" in section:
+        section["model"] = read_model(path.parent / str(section.pop("model_file")))
     return validate(Scenario, document, source)
 
 

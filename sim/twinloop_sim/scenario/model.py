@@ -1,5 +1,6 @@
 """The keys of a scenario, and the rules between them."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -10,6 +11,7 @@ from twinloop_sim.files.documents import Section, validate
 from twinloop_sim.kpis import RANKED, REPORTED, Goal
 from twinloop_sim.radio import lora, wpan
 from twinloop_sim.radio.hardware import DEFAULT_PROFILE, PROFILES, Hardware, Technology
+from twinloop_sim.radio.learned_loss import parse_model
 from twinloop_sim.radio.parameters import (
     Config,
     Parameter,
@@ -100,7 +102,9 @@ class Propagation(Section):
     exponent: float | None = Field(None, ge=0, le=10)
     reference_loss_db: float | None = Field(None, ge=0, le=200)
     shadowing_db: float = Field(0.0, ge=0, le=30)
-    fading_db: float = Field(0.0, ge=0, le=30)
+    fading_db: float | None = Field(None, ge=0, le=30)
+    # The text of model_file. A scenario holds the model itself, so that it never names a file.
+    model: str | None = Field(None, repr=False)
 
 
 class Lorawan(Section):
@@ -159,6 +163,8 @@ class Scenario(Section):
             self.search_values()
         except InputError as error:
             raise InputError(f"{section}: {error}") from error
+        if self.propagation.model:
+            parse_model(self.propagation.model)
         self._check_size()
         self.ends()
         return self
@@ -214,12 +220,24 @@ class Scenario(Section):
     @property
     def path_loss(self) -> LogDistance:
         given = self.propagation
+        if given.model:
+            learned = parse_model(given.model)
+            return (
+                replace(learned, shadowing_db=given.shadowing_db) if given.shadowing_db else learned
+            )
         exponent, reference_db = given.exponent, given.reference_loss_db
         return LogDistance(
             EXPONENTS[given.environment] if exponent is None else exponent,
             REFERENCE_LOSS_DB[self.technology] if reference_db is None else reference_db,
             given.shadowing_db,
         )
+
+    @property
+    def fading_db(self) -> float:
+        given = self.propagation
+        if given.fading_db is None:
+            return parse_model(given.model).fading_db if given.model else 0.0
+        return given.fading_db
 
     @property
     def parameters(self) -> dict[str, Parameter]:

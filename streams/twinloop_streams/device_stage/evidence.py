@@ -5,6 +5,7 @@ from twinloop_streams.messages.device import Report, StateSeconds
 
 MAX_SKEW_S = 120.0
 SNR_SATURATES_DB = 7.0  # a LoRa receiver's SNR stops rising at about 10 dB
+_KEPT_LATENCIES = 16
 _YEAR_2001, _YEAR_5138 = 1e9, 1e11
 
 AT_BOOT = Report(
@@ -118,5 +119,6 @@ def add_samples(state: DeviceState, report: Report) -> None:
         if samples and min(samples) < 0:
             state.flags.append("negative_latency")
             samples = [sample for sample in samples if sample >= 0]
+        state.latencies_ms += samples[: _KEPT_LATENCIES - len(state.latencies_ms)]
         evidence.latencies += len(samples)
         evidence.latency_sum_ms += sum(samples)

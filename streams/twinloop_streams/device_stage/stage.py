@@ -20,7 +20,6 @@ from twinloop_streams.messages.device import Ack, Report, Telemetry
 
 DEFAULT_WINDOW_S = 10.0
 WINDOW_PACKETS = 20  # a window with fewer says too little about delivery
-_FORECAST_GAIN = 0.2
 
 
 def update_device(
@@ -155,17 +154,24 @@ def _is_window_full(state: DeviceState, window_s: float) -> bool:
     )
 
 
-def _blend(forecast: float | None, value: float) -> float:
-    return value if forecast is None else forecast + _FORECAST_GAIN * (value - forecast)
+def _means(window: Evidence) -> dict[str, float]:
+    ratios = {
+        "delivery_pct": (100 * min(window.delivered, window.judged), window.judged),
+        "latency_ms": (window.latency_sum_ms, window.latencies),
+        "power_mw": (1e3 * window.energy_j, window.metered_s),
+        "rssi_dbm": (window.rssi_sum_dbm, window.rssis),
+        "snr_db": (window.snr_sum_db, window.snrs),
+    }
+    return {name: part / whole for name, (part, whole) in ratios.items() if whole > 1e-9}
 
 
 def _summarise(state: DeviceState) -> Summary:
-    now, then = state.evidence, state.summarised
-    if judged := now.judged - then.judged:
-        delivery_pct = min(100 * (now.delivered - then.delivered) / judged, 100.0)
-        state.delivery_pct = _blend(state.delivery_pct, delivery_pct)
-    if metered_s := now.metered_s - then.metered_s:
-        state.power_mw = _blend(state.power_mw, 1e3 * (now.energy_j - then.energy_j) / metered_s)
+    now = state.evidence
+    latest = _means(now - state.summarised)
+    if "delivery_pct" in latest:
+        state.delivery_pct.learn(latest["delivery_pct"])
+    state.power_mw = latest.get("power_mw", state.power_mw)
+    latencies_ms, state.latencies_ms = state.latencies_ms, []
     state.summaries += 1
     state.summarised = copy(now)
     return Summary(
@@ -177,4 +183,6 @@ def _summarise(state: DeviceState) -> Summary:
         copy(state.profile),
         state.summarised,
         state.rssi.shifts + state.snr.shifts,
+        latest,
+        latencies_ms,
     )

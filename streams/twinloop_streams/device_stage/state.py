@@ -5,6 +5,7 @@ from msgspec.structs import astuple
 
 from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.sequence import Boot
+from twinloop_streams.learners.forecast import Forecast
 from twinloop_streams.learners.signal import Signal
 from twinloop_streams.messages.device import Ack
 
@@ -12,31 +13,31 @@ from twinloop_streams.messages.device import Ack
 class Evidence(Struct, array_like=True, gc=False):
     """Sums to learn from. Any field of a report may be absent, so each sum has its own base."""
 
-    reports: float = 0
-    seconds: float = 0
-    sent: float = 0
-    paced: float = 0  # the packets sent in a known time,
-    paced_s: float = 0  # and that time
-    judged: float = 0  # the packets whose fate is known
-    delivered: float = 0
-    attempted: float = 0  # the packets whose transmissions are known
-    transmissions: float = 0
-    metered_s: float = 0
-    energy_j: float = 0
-    tx_s: float = 0
-    rx_s: float = 0
-    idle_s: float = 0
-    sleep_s: float = 0
-    latencies: float = 0
-    latency_sum_ms: float = 0
-    rssis: float = 0
-    rssi_sum_dbm: float = 0
-    snrs: float = 0
-    snr_sum_db: float = 0
-    spreads: float = 0  # pairs of successive levels,
-    spread_sum_db2: float = 0  # and half their squared differences
-    sized: float = 0  # the packets whose size is known
-    payload_sum_bytes: float = 0
+    reports: float = 0.0
+    seconds: float = 0.0
+    sent: float = 0.0
+    paced: float = 0.0  # the packets sent in a known time,
+    paced_s: float = 0.0  # and that time
+    judged: float = 0.0  # the packets whose fate is known
+    delivered: float = 0.0
+    attempted: float = 0.0  # the packets whose transmissions are known
+    transmissions: float = 0.0
+    metered_s: float = 0.0
+    energy_j: float = 0.0
+    tx_s: float = 0.0
+    rx_s: float = 0.0
+    idle_s: float = 0.0
+    sleep_s: float = 0.0
+    latencies: float = 0.0
+    latency_sum_ms: float = 0.0
+    rssis: float = 0.0
+    rssi_sum_dbm: float = 0.0
+    snrs: float = 0.0
+    snr_sum_db: float = 0.0
+    spreads: float = 0.0  # pairs of successive levels,
+    spread_sum_db2: float = 0.0  # and half their squared differences
+    sized: float = 0.0  # the packets whose size is known
+    payload_sum_bytes: float = 0.0
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(*[a + b for a, b in zip(astuple(self), astuple(other), strict=True)])
@@ -78,8 +79,9 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     flags: list[str] = []  # what was wrong with the newest report
     rssi: Signal = field(default_factory=Signal)
     snr: Signal = field(default_factory=Signal)
-    delivery_pct: float | None = None  # the forecast for its next window
-    power_mw: float | None = None
+    delivery_pct: Forecast = field(default_factory=Forecast)
+    power_mw: float | None = None  # in its last window
+    latencies_ms: list[float] = []  # a few samples of the open window
     epoch: int = 0  # counts changes of configuration
     evidence: Evidence = field(default_factory=Evidence)  # of this epoch
     summarised: Evidence = field(default_factory=Evidence)  # as far as the last summary went
@@ -97,3 +99,5 @@ class Summary(Struct, frozen=True, gc=False):
     profile: Profile
     evidence: Evidence
     shifts: int  # of its signal level, so far
+    latest: dict[str, float]  # the means of the window just closed, for history
+    latencies_ms: list[float]  # a few of its samples

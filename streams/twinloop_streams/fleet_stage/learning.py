@@ -10,7 +10,7 @@ from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.learners.fidelity import Fidelity, error_of
-from twinloop_streams.learners.offsets import TRACKED, Residual, warp
+from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, Residual, warp
 from twinloop_streams.twin.calibration import (
     Calibration,
     FleetDefinition,
@@ -24,6 +24,8 @@ from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
 
 SETTLING_WINDOWS = 3  # after a start or a drift, errors shrink because the twin is learning
+_PATH_LOSS_EVERY = 100  # windows
+_LEAST_LATENCIES = 20
 _PACKETS_EACH, _MOST_PACKETS = 400, 20_000  # simulated for one prediction
 
 
@@ -80,7 +82,29 @@ def _score_then_learn(
             if kpi != "power_mw" or abs(residual) < np.log(2):  # or else a meter went wild
                 place = np.round(situation, 3).tolist()
                 calibration.offsets.learn(kpi, Residual(number, place, residual, noise[kpi]))
+    _learn_latency_shape(twin, rates, np.round(situation, 3).tolist())
+    if (
+        number % _PATH_LOSS_EVERY == SETTLING_WINDOWS * 2
+        or number == calibration.drifted_at + SETTLING_WINDOWS * 2
+    ):
+        physics.learn_path_loss(twin)
     return predicted, uncalibrated, drift
+
+
+def _learn_latency_shape(twin: Twin, rates: Rates, situation: list[float]) -> None:
+    real = np.array([ms for m in twin.members if m.pending for ms in m.summary.latencies_ms])
+    simulated, calibration = rates.latencies_ms, twin.calibration
+    if min(len(real), len(simulated)) < _LEAST_LATENCIES or not real.any():
+        return
+    percents = list(PERCENTILES.values())
+    shapes = [
+        np.log(np.percentile(side, percents) / side.mean() + 1e-6) for side in (real, simulated)
+    ]
+    for (name, percent), residual in zip(PERCENTILES.items(), shapes[0] - shapes[1], strict=True):
+        noise = 0.02 + 5 / (len(real) * min(percent, 100 - percent)) ** 0.5
+        calibration.offsets.learn(
+            name, Residual(calibration.version + 1, situation, round(residual, 4), noise)
+        )
 
 
 def _is_settled(calibration: Calibration) -> bool:

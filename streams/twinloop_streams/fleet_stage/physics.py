@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 from scipy.special import ndtr
 
 from twinloop_sim.arrays import Bools, Floats
@@ -22,6 +23,8 @@ _REOPENED_DB2 = 5.0**2
 _NEWSWORTHY = 0.2  # expected arrivals
 _NEWS_WINDOWS = 10
 _STRONG, _LEAST_STRONG_SHARE = 2.5, 0.2  # in deviations of fading, and of the packets
+_DEVIATION_GAIN = 0.1
+_SURVEYED_LINKS = (12, 200)  # the fewest that a path-loss model needs, and the most that it uses
 _NUDGE = 0.05
 # How far each measure may be off for reasons other than interference, on the warped scale.
 _MODEL_ERROR = {"delivery_pct": 0.01, "transmissions_per_packet": 0.01, "latency_ms": 0.1}
@@ -128,7 +131,7 @@ def _readings(twin: Twin, measured: Measured, rates: Rates) -> tuple[Floats, Flo
 def current_errors(twin: Twin, measured: Measured, rates: Rates) -> Floats:
     shares, current_ma, is_timed = _readings(twin, measured, rates)
     noise = np.where(is_timed, 0.05, 0.05 + np.maximum(measured["sent"], 1) ** -0.5)
-    return np.log(current_ma / (shares @ twin.network.currents_ma + 1e-9)) / noise
+    return np.log(current_ma / ((shares * twin.network.currents_ma).sum(axis=1) + 1e-9)) / noise
 
 
 def learn_currents(twin: Twin, measured: Measured, rates: Rates) -> None:
@@ -140,7 +143,14 @@ def learn_currents(twin: Twin, measured: Measured, rates: Rates) -> None:
     earlier = np.array([member.last_reading or unknown for member in members])
     earlier[~is_timed[rows]] = np.nan
     readings = Readings(shares[rows], current_ma[rows], earlier[:, :-1], earlier[:, -1])
-    believed = twin.calibration.currents.learn(twin.scenario.hardware, readings) & is_timed[rows]
+    currents, hardware = twin.calibration.currents, twin.scenario.hardware
+    believed = currents.learn(hardware, readings)
+    ratios = readings.current_ma / (readings.shares @ currents.estimate(hardware).mean_ma + 1e-9)
+    for member, ratio, counts in zip(
+        members, np.clip(ratios, 0.5, 2.0).tolist(), believed, strict=True
+    ):
+        member.current_ratio += counts * _DEVIATION_GAIN * (ratio - member.current_ratio)
+    believed &= is_timed[rows]
     latest = np.column_stack([shares[rows], current_ma[rows]]).tolist()
     for member, reading, keeps in zip(members, latest, believed, strict=True):
         member.last_reading = reading if keeps else None
@@ -185,3 +195,23 @@ def learn_interference(twin: Twin, measured: Measured, sampler: Sampler, network
         kpi: unwarp(kpi, expected + float(slopes @ moved))
         for kpi, (expected, slopes) in _linearise(measured, runs).items()
     }
+
+
+def learn_path_loss(twin: Twin) -> None:
+    """From the links of devices that say where they are, a model for places where none is yet."""
+    rows = [
+        row
+        for row, member in enumerate(twin.members)
+        if member.loss_db is not None and member.summary.profile.position_m
+    ]
+    if len(rows) < _SURVEYED_LINKS[0]:
+        return
+    from twinloop_sim.calibrate.propagation.fit import QUICK_LEARNERS, fit_loss_model, gather
+
+    rows, network = rows[:: -(-len(rows) // _SURVEYED_LINKS[1])], twin.network
+    ends_m = network.gateways_m[network.loss_db[rows].argmin(axis=1)]
+    loss_db = np.array([twin.members[row].loss_db for row in rows])
+    model, _ = fit_loss_model(
+        gather(np.hstack([network.devices_m[rows], ends_m]), loss_db), QUICK_LEARNERS
+    )
+    twin.calibration.path_loss = structs.replace(model, fading_db=[])

@@ -16,9 +16,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from msgspec import Struct
-from scipy.optimize import nnls
 
 from twinloop_sim.arrays import Bools, Floats
+from twinloop_sim.calibrate.energy.currents import (
+    CurrentEstimate,
+    moments,
+    solve_currents,
+    unexplained_ma,
+)
 from twinloop_sim.radio.hardware import CURRENTS, Hardware
 
 _SIZE = len(CURRENTS)
@@ -28,7 +33,6 @@ _LEAST_METER_NOISE = 0.002
 _OUTLIER_RATIO = 3.0
 _OUTLIER_PATIENCE = 3  # windows, after which an outlier is the new normal
 _HUBER = 2.5
-_IDENTIFIED = 0.25  # of the prior's standard deviation
 
 
 @dataclass(frozen=True)
@@ -39,39 +43,6 @@ class Readings:
     current_ma: Floats
     earlier_shares: Floats
     earlier_current_ma: Floats
-
-
-@dataclass(frozen=True)
-class CurrentEstimate:
-    mean_ma: Floats
-    covariance: Floats
-    prior_covariance: Floats
-
-    def deviation_ma(self, weights: Floats) -> float:
-        """Of a weighted sum of the currents."""
-        return max(float(weights @ self.covariance @ weights), 0.0) ** 0.5
-
-    def is_identified(self, weights: Floats) -> bool:
-        """Whether the data, rather than the prior, decides that sum."""
-        # The board's share of the prior is settled by any reading, so it counts only for sleep.
-        board = self.prior_covariance[-1, 0] * (1 - weights[-1])
-        unsettled = weights @ self.prior_covariance @ weights - board
-        return bool(self.deviation_ma(weights) ** 2 < _IDENTIFIED**2 * unsettled)
-
-
-def _prior(hardware: Hardware, unexplained_ma: float) -> tuple[Floats, Floats]:
-    """A board adds the same to every state, and the two transmit currents rise together."""
-    mean = hardware.currents_ma
-    radio, transmits = mean - hardware.sleep_ma, np.array([1.0, 1, 0, 0, 0])
-    board = max(hardware.sleep_ma + 0.01, unexplained_ma)
-    own = (0.4 - 0.3 * transmits) * radio + 0.005 * board
-    shared = 0.4 * radio * transmits
-    return mean, np.diag(own**2) + np.outer(shared, shared) + board**2
-
-
-def _moments(shares: Floats, current_ma: Floats, noise_ma: Floats) -> Floats:
-    rows = np.column_stack([shares, current_ma]) / noise_ma[:, None]
-    return rows.T @ rows
 
 
 class Currents(Struct, omit_defaults=True):
@@ -87,7 +58,7 @@ class Currents(Struct, omit_defaults=True):
         return np.array(self.levels or nothing), np.array(self.changes or nothing)
 
     def estimate(self, hardware: Hardware) -> CurrentEstimate:
-        return _solve(_prior(hardware, self.unexplained_ma), np.add(*self._stored()))
+        return solve_currents(hardware, self.unexplained_ma, np.add(*self._stored()))
 
     def forget(self) -> None:
         self.levels, self.changes, self.windows = [], [], 0
@@ -115,17 +86,16 @@ class Currents(Struct, omit_defaults=True):
 
         old_levels, old_changes = self._stored()
         if not self.windows:
-            self.unexplained_ma = abs(float(np.median(current - shares @ hardware.currents_ma)))
-        prior = _prior(hardware, self.unexplained_ma)
+            self.unexplained_ma = unexplained_ma(hardware, shares, current)
         self.windows += 1
         gain = max(1 / self.windows, 1 - _FADE)
         level_noise = np.hypot(_DEVICE_SPREAD, self.meter_noise) * current
         step_noise = np.hypot(2**0.5 * self.meter_noise * size, _DEVICE_SPREAD * step)
         level_scale, step_scale = level_noise, step_noise
         for _ in range(3):  # reweighting, so that a wild row counts for no more than a mild one
-            levels = (1 - gain) * old_levels + gain * _moments(shares, current, level_scale)
-            changes = _FADE * old_changes + _moments(step_shares, step, step_scale)
-            mean = _solve(prior, levels + changes).mean_ma
+            levels = (1 - gain) * old_levels + gain * moments(shares, current, level_scale)
+            changes = _FADE * old_changes + moments(step_shares, step, step_scale)
+            mean = solve_currents(hardware, self.unexplained_ma, levels + changes).mean_ma
             step_error = np.abs(step - step_shares @ mean)
             level_scale = np.maximum(level_noise, np.abs(current - shares @ mean) / _HUBER)
             step_scale = np.maximum(step_noise, step_error / _HUBER)
@@ -137,16 +107,3 @@ class Currents(Struct, omit_defaults=True):
                 self.meter_noise + pull * (seen - self.meter_noise), _LEAST_METER_NOISE
             )
         return believed
-
-
-def _solve(prior: tuple[Floats, Floats], moments: Floats) -> CurrentEstimate:
-    prior_mean, prior_covariance = prior
-    prior_precision = np.linalg.inv(prior_covariance)
-    precision = prior_precision + moments[:_SIZE, :_SIZE]
-    information = prior_precision @ prior_mean + moments[:_SIZE, _SIZE]
-    unit = 1 / np.sqrt(np.diag(precision))  # currents span five orders of magnitude
-    scaled = precision * np.outer(unit, unit) + 1e-13 * np.eye(_SIZE)
-    root = np.linalg.cholesky(scaled)
-    mean = unit * nnls(root.T, np.linalg.solve(root, unit * information))[0]
-    covariance = np.linalg.inv(scaled) * np.outer(unit, unit)
-    return CurrentEstimate(mean, covariance, prior_covariance)

@@ -38,4 +38,4 @@ class Fidelity(Struct):
         """``surprise`` is an error over the noise that independent packets would give."""
         square = min(surprise**2, 9 * self.dispersion)
         self.dispersion += (square - self.dispersion) / min(self.windows + 1, _DISPERSION_WINDOWS)
-        self.dispersion = min(max(self.dispersion, 0.25), _MOST_DISPERSION)
+        self.dispersion = min(max(self.dispersion, 1e-3), _MOST_DISPERSION)

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Struct
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.kpis import LATENCY_PERCENTILES
 
 _KEPT = 48  # windows
 _LENGTH = 0.6  # each parameter spans 1, and so does a fourfold load
@@ -28,6 +29,9 @@ _PRIORS = {
     "power_mw": _Prior(0.1, 0.03),
 }
 TRACKED = tuple(_PRIORS)
+# The latency distribution's shape: each of these percentiles, as a ratio to the mean.
+PERCENTILES = {f"latency_p{percent}_ms": percent for percent in LATENCY_PERCENTILES}
+_PRIORS |= dict.fromkeys(PERCENTILES, _Prior(0.2, 0.15))
 
 
 def warp(kpi: str, value: float) -> float:
@@ -54,7 +58,9 @@ class Offsets(Struct, omit_defaults=True):
     residuals: dict[str, list[Residual]] = {}
 
     def learn(self, kpi: str, residual: Residual) -> None:
-        self.residuals[kpi] = [*self.residuals.get(kpi, []), residual][-_KEPT:]
+        self.residuals[kpi] = [*self.residuals.get(kpi, []), residual][
+            -(_KEPT if kpi in TRACKED else _KEPT // 4) :
+        ]
 
     def forget(self) -> None:
         self.residuals = {}

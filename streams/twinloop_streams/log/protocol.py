@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import msgspec
 
 FORMAT_VERSION = 1  # of everything stored. A new field with a default needs no new version.
+LAST_CHARACTER = "\U0010ffff"  # so every key with a prefix sorts before prefix + this
 
 _encode = msgspec.json.Encoder(enc_hook=lambda scalar: scalar.item()).encode  # for numpy's
 
@@ -23,8 +24,27 @@ class Reader(Protocol):
     def poll(self, limit: int, timeout_s: float = 0.0) -> list[tuple[str, bytes]]:
         """The next keys and values, in order."""
 
+    @property
+    def share(self) -> float:
+        """The part of the stream's keys that this worker is given."""
+
+    @property
+    def has_joined(self) -> bool:
+        """Whether it has been told its keys, even if there are none."""
+
+    def owns(self, key: str) -> bool: ...
+
+    def was_reassigned(self) -> bool:
+        """True once after its keys change. Any state in memory must then be recovered."""
+
+    def recover(self, table: "Topic[object]") -> list[bytes]:
+        """A table's values for the keys that it owns."""
+
+    def write(self, owner: str, outputs: Sequence[Record]) -> None:
+        """Store all the outputs or none, provided that the key ``owner`` is still this worker's."""
+
     def commit(self, outputs: Sequence[Record] = ()) -> None:
-        """Store the outputs, and move past all that was polled: never the second alone."""
+        """Store the outputs, and move past all that was polled, in one transaction."""
 
     def lag(self) -> int:
         """How many records have not been committed."""
@@ -37,6 +57,9 @@ class Log(Protocol):
         """The records are durable when this returns."""
 
     def reader(self, topic: "Topic[object]", name: str) -> Reader: ...
+
+    def refresh(self) -> None:
+        """Wait until tables show everything that anyone has written so far."""
 
     def get(self, topic: "Topic[object]", key: str) -> bytes | None:
         """A table's latest value for a key."""

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from twinloop_sim.errors import InputError, UnavailableError
-from twinloop_streams.log.protocol import FORMAT_VERSION, Record, Topic
+from twinloop_streams.limits import MAX_READER_LEAD
+from twinloop_streams.log.protocol import FORMAT_VERSION, LAST_CHARACTER, Record, Topic
 
 _SCHEMA = f"""
 BEGIN;
@@ -24,7 +25,6 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 _UPSERT = "INSERT INTO tables VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = excluded.value"
-_LAST_CHARACTER = "\U0010ffff"
 
 
 class SqliteLog:
@@ -81,6 +81,9 @@ class SqliteLog:
     def reader(self, topic: Topic[object], name: str) -> "_Reader":
         return _Reader(self, topic, name)
 
+    def refresh(self) -> None:
+        pass
+
     def get(self, topic: Topic[object], key: str) -> bytes | None:
         rows = self._query("SELECT value FROM tables WHERE topic = ? AND key = ?", topic.name, key)
         return rows[0][0] if rows else None
@@ -91,12 +94,12 @@ class SqliteLog:
         return self._query(
             "SELECT key, value FROM tables WHERE topic = ? AND key BETWEEN ? AND ? AND key != ? "
             "ORDER BY key LIMIT ?",
-            *(topic.name, max(prefix, after), prefix + _LAST_CHARACTER, after, limit or -1),
+            *(topic.name, max(prefix, after), prefix + LAST_CHARACTER, after, limit or -1),
         )
 
     def count(self, topic: Topic[object], prefix: str = "") -> int:
         statement = "SELECT count(*) FROM tables WHERE topic = ? AND key BETWEEN ? AND ?"
-        return self._query(statement, topic.name, prefix, prefix + _LAST_CHARACTER)[0][0]
+        return self._query(statement, topic.name, prefix, prefix + LAST_CHARACTER)[0][0]
 
     def close(self) -> None:
         with self._writing, self._reading:
@@ -135,11 +138,33 @@ def _trim(connection: sqlite3.Connection, topic: Topic[object], position: int) -
 
 
 class _Reader:
+    """The only worker of its name, so it owns every key."""
+
+    share, has_joined = 1.0, True
+
     def __init__(self, log: SqliteLog, topic: Topic[object], name: str) -> None:
         self._log, self._topic, self._name = log, topic, name
+        self._polled, self._is_new = self._committed(), True
+        with log._transaction() as connection:  # from now on, records are kept for it
+            connection.execute("INSERT OR IGNORE INTO readers VALUES (?, ?, 0)", (topic.name, name))
+
+    def _committed(self) -> int:
         statement = "SELECT position FROM readers WHERE topic = ? AND name = ?"
-        rows = log._query(statement, topic.name, name)
-        self._committed = self._polled = rows[0][0] if rows else 0
+        rows = self._log._query(statement, self._topic.name, self._name)
+        return rows[0][0] if rows else 0
+
+    def owns(self, key: str) -> bool:
+        return True
+
+    def was_reassigned(self) -> bool:
+        was, self._is_new = self._is_new, False
+        return was
+
+    def recover(self, table: Topic[object]) -> list[bytes]:
+        return [value for _, value in self._log.scan(table)]
+
+    def write(self, owner: str, outputs: Sequence[Record]) -> None:
+        self._log.append(outputs)
 
     def _fetch(self, limit: int) -> list[Any]:
         return self._log._query(
@@ -164,12 +189,13 @@ class _Reader:
             place = (self._topic.name, self._name, self._polled)
             connection.execute("INSERT OR REPLACE INTO readers VALUES (?, ?, ?)", place)
             if not self._topic.retained:
-                _trim(connection, self._topic, self._polled)
-        self._committed = self._polled
+                statement = "SELECT min(position), max(position) FROM readers WHERE topic = ?"
+                slowest, fastest = connection.execute(statement, (self._topic.name,)).fetchone()
+                _trim(connection, self._topic, max(slowest, fastest - MAX_READER_LEAD))
 
     def lag(self) -> int:
         rows = self._log._query("SELECT position FROM ends WHERE topic = ?", self._topic.name)
-        return min(rows[0][0] - self._committed, self._topic.retained or 2**62) if rows else 0
+        return min(rows[0][0] - self._committed(), self._topic.retained or 2**62) if rows else 0
 
     def close(self) -> None:
         pass

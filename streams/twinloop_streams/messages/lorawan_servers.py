@@ -5,12 +5,12 @@ All three leave out a field whose value is zero, so a missing counter, SNR or da
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Any, Literal
 
 import msgspec
 
 from twinloop_sim.errors import InputError
+from twinloop_sim.files.times import parse_time
 from twinloop_sim.radio.lora import REGIONS, SPREADING_FACTORS
 from twinloop_streams.messages.device import Report, Telemetry
 from twinloop_streams.messages.topics import check_name
@@ -89,17 +89,6 @@ def _things_stack(event: Event) -> _Uplink | None:
         confirmed=message.get("confirmed", False),
         payload=message.get("frm_payload") or "",
     )
-
-
-def parse_time(stamp: str | float) -> float:
-    """ISO 8601 (UTC unless it says otherwise), or seconds or milliseconds since 1970."""
-    if not isinstance(stamp, str):
-        return float(stamp / 1e3 if stamp > 1e11 else stamp)
-    try:
-        moment = datetime.fromisoformat(stamp)
-    except ValueError as error:
-        raise InputError(f"the time {stamp[:40]!r} is not in ISO 8601 form") from error
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
 def _payload_bytes(payload: str) -> int:

@@ -18,8 +18,11 @@ class Devices:
         self._window_s, self._max_devices = window_s, max_devices
         self._states: dict[str, DeviceState] = {}
         self._sizes: Counter[str] = Counter()
+        self._share = 1.0
 
-    def restore(self, states: Iterable[DeviceState]) -> None:
+    def restore(self, states: Iterable[DeviceState], share: float = 1.0) -> None:
+        """A worker that has a ``share`` of the devices enforces that share of the limit."""
+        self._states, self._sizes, self._share = {}, Counter(), share
         for state in states:
             self._add(f"{state.fleet}/{state.device}", state)
 
@@ -31,12 +34,11 @@ class Devices:
     def _refusal(self, telemetry: Telemetry) -> str | None:
         if telemetry.fleet not in self._sizes and len(self._sizes) >= MAX_FLEETS:
             return f"there are already {MAX_FLEETS} fleets, which is the limit"
-        if self._sizes[telemetry.fleet] >= self._max_devices:
+        if self._sizes[telemetry.fleet] >= self._share * self._max_devices:
             return f"the fleet already has {self._max_devices:,} devices, which is the limit"
         return None
 
     def process(self, batch: Iterable[tuple[str, bytes]]) -> list[Record]:
-        """Summaries come before states: if only they are stored, a replay repeats them."""
         outputs, changed = [], {}
         for key, value in batch:
             telemetry = TELEMETRY.decode(value)
@@ -46,7 +48,7 @@ class Devices:
                     letter = DeadLetter(
                         TELEMETRY.name, telemetry.received, reason, value, len(value)
                     )
-                    outputs.append(DEAD_LETTERS.record(key, letter))
+                    outputs.append(DEAD_LETTERS.record("", letter))
                     continue
                 state = self._add(key, DeviceState(telemetry.fleet, telemetry.device))
             for summary in update_device(state, telemetry, self._window_s):

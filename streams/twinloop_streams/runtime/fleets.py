@@ -1,28 +1,35 @@
 """The fleet stage's memory: loading state, applying a batch, and what must then be saved."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from twinloop_streams.fleet_stage.stage import FleetState, is_present, usual_window_s
 from twinloop_streams.limits import KEPT_WINDOWS
 from twinloop_streams.log.catalogue import CALIBRATION, FLEETS, MEMBERS, SUMMARIES, WINDOWS
 from twinloop_streams.log.protocol import Log, Record, ring_key
-from twinloop_streams.twin.calibration import FleetDefinition, Window
+from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member, Window
 from twinloop_streams.twin.twin import Twin
+
+Load = Callable[[str], tuple[Calibration | None, Iterable[Member]]]
 
 
 class Fleets:
-    def __init__(self, log: Log) -> None:
-        self._log = log
+    def __init__(self, log: Log, load: Load) -> None:
+        self._log, self._load = log, load
         self._states: dict[str, FleetState] = {}
 
+    def forget(self) -> None:
+        self._states = {}
+
     def _state(self, fleet: str, outputs: list[Record]) -> FleetState:
+        if fleet not in self._states:
+            self._log.refresh()
         definition = FLEETS.get(self._log, fleet)
         if definition is None:
             definition = FleetDefinition(fleet)
             outputs.append(FLEETS.record(fleet, definition))
         if fleet not in self._states:
-            members = {member.name: member for member in MEMBERS.values(self._log, f"{fleet}/")}
-            self._states[fleet] = FleetState(definition, CALIBRATION.get(self._log, fleet), members)
+            calibration, members = self._load(fleet)
+            self._states[fleet] = FleetState(definition, calibration, {m.name: m for m in members})
         self._states[fleet].definition = definition
         return self._states[fleet]
 

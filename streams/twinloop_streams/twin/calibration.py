@@ -6,6 +6,7 @@ from msgspec import Struct, field
 
 from twinloop_sim.engine.outcome import ratio
 from twinloop_sim.kpis import Intervals, Kpis
+from twinloop_sim.radio.learned_loss import LossModel
 from twinloop_streams.device_stage.state import Evidence, Summary
 from twinloop_streams.learners.currents import Currents
 from twinloop_streams.learners.drift import Drift
@@ -33,6 +34,7 @@ class Member(Struct, omit_defaults=True, gc=False):
     loss_db: float | None = None  # to its best gateway
     loss_variance_db2: float = PRIOR_VARIANCE_DB2
     shifts: int = 0  # of its signal level, that the loss has been reopened for
+    current_ratio: float = 1.0  # what it draws, over what the pooled currents say
     last_reading: list[float] | None = None  # the shares of time, then the mean current
 
     @property
@@ -46,6 +48,7 @@ class Calibration(Struct, omit_defaults=True):
     version: int = 0  # the number of the last window learned from
     time: float = 0.0
     fading: Fading = field(default_factory=Fading)
+    path_loss: LossModel | None = None
     currents: Currents = field(default_factory=Currents)
     interference: InterferenceBelief = field(default_factory=InterferenceBelief)
     offsets: Offsets = field(default_factory=Offsets)
@@ -58,7 +61,9 @@ class Calibration(Struct, omit_defaults=True):
     def noise(self, kpi: str, evidence: Evidence) -> float:
         """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""
         dispersion = self.fidelity[kpi].dispersion if kpi in self.fidelity else 1.0
-        return sampling_noise(kpi, evidence) * dispersion**0.5
+        # A run of perfect windows says nothing of how an imperfect one would scatter.
+        least = 0.25 if kpi == "delivery_pct" else 0.0
+        return sampling_noise(kpi, evidence) * max(dispersion, least) ** 0.5
 
 
 class Cohort(Struct, frozen=True):

@@ -86,7 +86,7 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         loss_db=scenario.path_loss.mean_loss_db(devices_m, gateways_m),
         path_loss=scenario.path_loss,
         site_seed=0,
-        fading_db=np.full(len(members), scenario.propagation.fading_db),
+        fading_db=np.full(len(members), scenario.fading_db),
         period_s=np.maximum(periods_s, 1e-4),
         payload_bytes=np.minimum(payloads, 242) if scenario.technology == "lorawan" else payloads,
         currents_ma=hardware.currents_ma,
@@ -101,7 +101,10 @@ def calibrated_network(
     voltages = [v for member in members if (v := member.summary.profile.voltage_v)]
     network = replace(
         nominal,
-        currents_ma=calibration.currents.estimate(hardware).mean_ma,
+        currents_ma=np.outer(
+            [member.current_ratio for member in members] or [1.0],
+            calibration.currents.estimate(hardware).mean_ma,
+        ),
         voltage_v=float(np.median(voltages)) if voltages else hardware.voltage_v,
         interference=calibration.interference.mean,
     )

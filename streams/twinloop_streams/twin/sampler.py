@@ -30,6 +30,7 @@ class Rates:
     latency_ms: Floats  # NaN where nothing arrived
     power_mw: Floats
     state_shares: Floats
+    latencies_ms: Floats  # of every packet of one run
 
     def kpis(self, packets: Floats, latencies: Floats, seconds: Floats, attempted: Floats) -> Kpis:
         """The KPIs of a group, with the devices weighed as the measurements weigh them."""
@@ -63,6 +64,7 @@ def pool(outcomes: list[Outcome]) -> Rates:
         latency_ms=total("latency_sum_ms") / np.where(delivered > 0, delivered, np.nan),
         power_mw=1e3 * total("energy_j") / seconds,
         state_shares=state_s / seconds[:, None],
+        latencies_ms=outcomes[0].latencies_ms,
     )
 
 

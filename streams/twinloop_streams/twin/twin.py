@@ -11,7 +11,7 @@ from twinloop_sim.engine.estimate import Z_SCORE, Estimate
 from twinloop_sim.engine.network import Network, Settings, per_device
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.radio.parameters import Config, Parameter
-from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
+from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member
 from twinloop_streams.twin.fleet_network import (
     calibrated_network,
@@ -23,7 +23,7 @@ from twinloop_streams.twin.inferred import scenario_of
 
 # KPIs that move with a corrected one: in proportion (1), or inversely (-1).
 _FOLLOWERS = {
-    "latency_ms": {"latency_p50_ms": 1, "latency_p95_ms": 1, "latency_p99_ms": 1},
+    "latency_ms": dict.fromkeys(PERCENTILES, 1),
     "power_mw": {"battery_days": -1, "bytes_per_joule": -1},
     "delivery_pct": {"bytes_per_joule": 1},
 }
@@ -98,3 +98,13 @@ class Twin:
                 if value and corrected and (follows := estimate.kpis.get(follower)):
                     estimate.kpis[follower] = follows * (corrected / value) ** power
         return estimate
+
+    def reshape_latency(self, kpis: Kpis, situation: Floats) -> Kpis:
+        """Give the percentiles the shape that real latencies have had, around the same mean."""
+        offsets, window = self.calibration.offsets, self.calibration.version + 1
+        values = sorted(
+            value * math.exp(offsets.predict(name, situation, window)[0])
+            for name in PERCENTILES
+            if (value := kpis[name]) is not None
+        )
+        return kpis | dict(zip(PERCENTILES, values, strict=False))

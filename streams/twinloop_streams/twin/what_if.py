@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from twinloop_sim.arrays import Ints
+from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate, summarise
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.engine.simulation import affordable_replications, load_engine
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
+from twinloop_sim.radio.learned_loss import LearnedLoss
 from twinloop_sim.radio.parameters import check_values, is_consistent
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
@@ -31,11 +32,11 @@ def estimate_from(twin: Twin, outcomes: Sequence[Outcome]) -> Estimate:
     }
     situation = twin.situation(outcomes[0].network, outcomes[0].settings)
     corrected = twin.correct(raw.kpis, situation, noise)
-    intervals = {}
+    kpis, intervals = twin.reshape_latency(corrected.kpis, situation), {}
     for kpi, interval in raw.intervals.items():
-        scale = (corrected.kpis[kpi] or 0.0) / (raw.kpis[kpi] or 1.0)
+        scale = (kpis[kpi] or 0.0) / (raw.kpis[kpi] or 1.0)
         intervals[kpi] = interval and (interval[0] * scale, interval[1] * scale)
-    return Estimate(corrected.kpis, intervals | corrected.intervals)
+    return Estimate(kpis, intervals | corrected.intervals)
 
 
 def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tuple[Network, Ints]:
@@ -59,6 +60,10 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
         excess_db = np.zeros((count, 1))
         devices_m = place_devices_m(scenario.devices)
 
+    loss_db: Floats = scenario.path_loss.mean_loss_db(devices_m, gateways_m) + excess_db
+    if "positions_m" in devices and (model := twin.calibration.path_loss):
+        loss_db = LearnedLoss.of(model).mean_loss_db(devices_m, gateways_m)
+
     def each(key: str) -> Any:
         if key in devices:
             return np.full(count, float(getattr(scenario.devices, key)))
@@ -69,8 +74,9 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
         scenario=scenario,
         devices_m=devices_m,
         gateways_m=gateways_m,
-        loss_db=scenario.path_loss.mean_loss_db(devices_m, gateways_m) + excess_db,
+        loss_db=loss_db,
         fading_db=network.fading_db[source],
+        currents_ma=network.currents_ma[source % len(network.currents_ma)],
         period_s=each("period_s"),
         payload_bytes=each("payload_bytes"),
     )

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.support.rig import HEALTHY, Rig
 from twinloop_streams.log.catalogue import SUMMARIES
-from twinloop_streams.runtime.embedded import drain, fleet_worker
+from twinloop_streams.runtime.workers import FleetWorker, drain
 from twinloop_streams.twin.what_if import what_if
 
 
@@ -94,7 +94,7 @@ def test_repeated_summaries_and_restarts_change_nothing():
         shaken.log.append(
             [SUMMARIES.record(key, SUMMARIES.decode(value)) for key, value in pending]
         )
-        drain(fleet_worker(shaken.log))
+        drain(FleetWorker(shaken.log))
     assert shaken.twin.calibration == steady.twin.calibration
     assert shaken.twin.members == steady.twin.members
 

@@ -7,7 +7,6 @@ from twinloop_streams.learners.currents import Currents, Readings
 
 HARDWARE = PROFILES["at86rf231"]
 TRUE_MA = np.array([9.0, 17.0, 10.0, 0.5, 0.03])
-TX, IDLE = np.eye(5)[1], np.eye(5)[3]
 
 
 class Fleet:
@@ -37,7 +36,7 @@ def teach(learner, fleet, windows):
 def test_currents_are_found_when_the_shares_vary():
     estimate = teach(Currents(), Fleet(), 40)
     assert estimate.mean_ma[[1, 2, 4]] == pytest.approx(TRUE_MA[[1, 2, 4]], rel=0.05)
-    assert estimate.is_identified(TX)
+    assert estimate.by_state(3)["tx"].identified
 
 
 def test_what_the_data_cannot_tell_is_marked():
@@ -47,8 +46,8 @@ def test_what_the_data_cannot_tell_is_marked():
     assert (readings.shares @ estimate.mean_ma).mean() == pytest.approx(
         readings.current_ma.mean(), rel=0.02
     )
-    assert not estimate.is_identified(TX)
-    assert not estimate.is_identified(IDLE)
+    assert not estimate.by_state(3)["tx"].identified
+    assert not estimate.by_state(3)["idle"].identified
 
 
 def test_a_million_windows_then_a_change_and_an_outlier_leave_sane_currents():  # fault 11

@@ -5,16 +5,21 @@ from contextlib import closing
 
 import pytest
 
+from tests.support.kafka import ON_KAFKA
 from twinloop_sim import InputError
+from twinloop_streams.log.kafka.log import KafkaLog
 from twinloop_streams.log.protocol import Topic
 from twinloop_streams.log.sqlite import SqliteLog
 
 STREAM, TABLE = Topic("stream", int), Topic("table", int, is_table=True)
 
 
-@pytest.fixture
-def open_log(tmp_path):
-    return lambda: closing(SqliteLog(tmp_path / "log.sqlite"))
+@pytest.fixture(params=["sqlite", pytest.param("kafka", marks=ON_KAFKA)])
+def open_log(request, tmp_path):
+    if request.param == "sqlite":
+        return lambda: closing(SqliteLog(tmp_path / "log.sqlite"))
+    settings = request.getfixturevalue("kafka").fresh_settings()
+    return lambda: closing(KafkaLog(settings))
 
 
 def read(reader, count):
@@ -51,6 +56,35 @@ def test_a_table_keeps_the_latest_value_and_pages_by_key(open_log):
         assert [key for key, _ in log.scan(TABLE, "a/")] == ["a/%", "a/1", "a/\u00e9"]
         assert list(TABLE.values(log, "a/", after="a/%", limit=1)) == [7]
         assert (log.count(TABLE, "a/"), TABLE.get(log, "a/2")) == (3, None)
+
+
+def test_one_process_sees_what_another_wrote_and_a_reader_recovers_it(open_log):
+    with open_log() as ours, open_log() as theirs, closing(ours.reader(STREAM, "r")) as reader:
+        assert ours.count(TABLE) == 0
+        theirs.append([TABLE.record("k", 1), TABLE.record("gone", 2), STREAM.record("k", 3)])
+        theirs.append([TABLE.record("gone", None)])
+        assert (read(reader, 1), reader.was_reassigned(), reader.was_reassigned()) == (
+            [3],
+            True,
+            False,
+        )
+        reader.write("k", [TABLE.record("j", 5)])
+        ours.refresh()
+        assert list(TABLE.values(ours)) == [5, 1]
+        assert sorted(map(TABLE.decode, reader.recover(TABLE))) == [1, 5]
+
+
+def test_a_large_record_and_a_large_batch_arrive_whole(open_log):
+    texts = Topic("texts", str, is_table=True)
+    with open_log() as log:
+        log.append(
+            [
+                texts.record("big", "x" * 5_000_000),
+                *(texts.record(f"{n}", "y" * 999) for n in range(3_000)),
+            ]
+        )
+    with open_log() as log:
+        assert (len(texts.get(log, "big")), log.count(texts)) == (5_000_000, 3_001)
 
 
 def test_sqlite_keeps_only_what_is_unread_or_retained(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import njit
 
-from twinloop_sim.arrays import Ints, Records
+from twinloop_sim.arrays import Floats, Ints, Records
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -94,12 +94,11 @@ def exponential_us(node: Any, mean_us: float) -> int:
 
 
 @step
-def draw_fade(node: Any, fading_db: float) -> float:
-    """A log-normal power ratio."""
+def draw_fade(node: Any, fading_db: float, shape: Floats) -> float:
+    """A power ratio. ``shape`` holds the quantiles of its decibels, in standard deviations."""
     if fading_db == 0.0:
         return 1.0
-    radius = math.sqrt(-2.0 * math.log(1.0 - uniform(node)))
-    return math.exp(math.log(10) / 10 * fading_db * radius * math.cos(math.tau * uniform(node)))
+    return math.exp(math.log(10) / 10 * fading_db * shape[int(uniform(node) * len(shape))])
 
 
 @step

@@ -49,6 +49,7 @@ class Air(NamedTuple):
     sensitivity: Floats  # for each spreading factor
     required_sir: Floats
     receive_paths: int
+    fading_shape: Floats
 
 
 @step
@@ -58,7 +59,7 @@ def begin_frame(air: Air, node: Any, channel: int, now: int, end: int) -> None:
         gateway = air.gateways[link.gateway]
         link.slot = gateway.end_signal
         signal = air.signals[link.slot]
-        signal.power = node.power * link.gain * draw_fade(node, node.fading_db)
+        signal.power = node.power * link.gain * draw_fade(node, node.fading_db, air.fading_shape)
         signal.end, signal.link, signal.channel, signal.rate = end, number, channel, node.rate
         signal.has_path = (
             signal.power >= air.sensitivity[node.rate]

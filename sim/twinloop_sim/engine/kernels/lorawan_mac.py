@@ -152,7 +152,10 @@ def _window_opens(air: Air, node: Any, packets: Records, now: int, rules: Rules)
         gateway = air.gateways[link.gateway]
         if send_downlink(air, gateway, window, now, end, rules.gateway_pause[window]):
             node.answering_link = NOBODY
-            arrives = link.gain * draw_fade(node, node.fading_db) >= node.downlink_gain[window]
+            arrives = (
+                link.gain * draw_fade(node, node.fading_db, air.fading_shape)
+                >= node.downlink_gain[window]
+            )
             if has_data:
                 packet = packets[node.next_downlink]
                 packet.fate, packet.latency = DELIVERED if arrives else LOST, end - packet.created

@@ -46,6 +46,7 @@ class Channel(NamedTuple):
     frames: Records  # a ring, whose length is a power of two
     logged: Any  # one counter
     gain: Floats
+    fading_shape: Floats
     noise: float
     cochannel: float
     cca_threshold: float

@@ -107,7 +107,8 @@ def _back_off(node: Any, now: int, rules: Rules) -> int:
 def _send(
     channel: Channel, node: Any, receiver: Any, now: int, length_us: int, rules: Rules
 ) -> int:
-    fade = draw_fade(node, node.fading_db + receiver.fading_db)  # a gateway's own is zero
+    fading_db = node.fading_db + receiver.fading_db  # a gateway's own is zero
+    fade = draw_fade(node, fading_db, channel.fading_shape)
     number = transmit(channel, node, receiver.number, now, length_us, fade)
     start = now + TURNAROUND_US
     spend(node, RX, now, start, rules.duration_us)

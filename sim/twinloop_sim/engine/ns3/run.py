@@ -47,8 +47,9 @@ def run_ns3(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
     run = prepare(network, settings, traffic)
     # ns-3's noise floor is fixed, so every signal is scaled to keep its ratio to the hardware's.
     scale = from_db(_NS3.noise_dbm - hardware.noise_dbm)
+    shape = network.path_loss.fading_shape
     rules = [
-        *(len(run.nodes), len(network.cells.gain), len(run.packets)),
+        *(len(run.nodes), len(network.cells.gain), len(run.packets), len(shape)),
         traffic.seed,
         round(network.duration_s * 1e6),
         network.queue_packets,
@@ -59,7 +60,7 @@ def run_ns3(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         *network.jammer_timing_us,
     ]
     packets = np.column_stack([run.packets["created"], run.packets["receiver"]])
-    parts = rules, _node_table(run), scale * network.cells.gain, packets
+    parts = rules, _node_table(run), scale * network.cells.gain, packets, shape
     request = b"".join(np.asarray(part, dtype=float).tobytes() for part in parts)
 
     answer = np.frombuffer(run_driver("wpan", _MODULES, request))

@@ -18,7 +18,7 @@ using namespace ns3;
 namespace {
 
 struct Rules {
-    double nodes, gains, packets, seed, durationUs, queuePackets, listensWhenIdle;
+    double nodes, gains, packets, fades, seed, durationUs, queuePackets, listensWhenIdle;
     double ccaThresholdMw;  // 0 keeps ns-3's own assessment
     double busyChance, lossChance, burstUs, gapUs;
 };
@@ -38,12 +38,11 @@ constexpr uint16_t PAN = 1;
 
 Rules rules;
 std::vector<NodeSpec> specs;
-std::vector<double> gains;
+std::vector<double> gains, fades;
 std::vector<PacketSpec> packets;
 std::vector<PacketResult> fates;
 std::set<int> onAir;
 Ptr<UniformRandomVariable> uniform;
-Ptr<NormalRandomVariable> normal;
 
 double NowUs() { return Simulator::Now().GetNanoSeconds() / 1e3; }
 double LedgerUs() { return std::min(NowUs(), rules.durationUs); }
@@ -73,9 +72,10 @@ struct Place : ConstantPositionMobilityModel {
 class TableLoss : public PropagationLossModel {
     double DoCalcRxPower(double, Ptr<MobilityModel> a, Ptr<MobilityModel> b) const override {
         int from = StaticCast<Place>(a)->node, to = StaticCast<Place>(b)->node;
-        bool fades = !specs[from].isJammer && (from == specs[to].gateway || to == specs[from].gateway);
-        double fadingDb = fades ? specs[from].fadingDb + specs[to].fadingDb : 0;
-        return 10 * std::log10(ReceivedMw(from, to)) + (fadingDb ? fadingDb * normal->GetValue() : 0);
+        bool isLink = !specs[from].isJammer && (from == specs[to].gateway || to == specs[from].gateway);
+        double fadingDb = isLink ? specs[from].fadingDb + specs[to].fadingDb : 0;
+        double gainDb = fadingDb ? fadingDb * fades[uniform->GetInteger(0, fades.size() - 1)] : 0;
+        return 10 * std::log10(ReceivedMw(from, to)) + gainDb;
     }
     int64_t DoAssignStreams(int64_t) override { return 0; }
 };
@@ -294,10 +294,10 @@ int main() {
     specs = Read<NodeSpec>(rules.nodes);
     gains = Read<double>(rules.gains);
     packets = Read<PacketSpec>(rules.packets);
+    fades = Read<double>(rules.fades);
     fates.resize(packets.size());
     RngSeedManager::SetRun(rules.seed);
     uniform = CreateObject<UniformRandomVariable>();
-    normal = CreateObject<NormalRandomVariable>();
 
     Ptr<SpectrumChannel> channel;
     for (int node = 0; node < rules.nodes; node++) {

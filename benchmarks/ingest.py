@@ -1,0 +1,182 @@
+"""How fast is telemetry taken in, how soon does it show, and how much room does it take?"""
+
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks.processes import on_processes
+from tests.support.deployment import FLEET, Deployment, numbered_report
+from tests.support.kafka import Kafka
+from tests.support.servers import Mosquitto, Service, wait_until
+from twinloop_services.mqtt.bridge import to_record
+from twinloop_streams.runtime.devices import Devices
+
+DEVICES, BACKLOG = 10_000, 100_000
+BARE_SUBSCRIBER = """
+import sys, paho.mqtt.client as mqtt
+client, left = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2), [int(sys.argv[2])]
+def count(*_):
+    left[0] -= 1
+    if not left[0]: client.disconnect()
+client.on_message, client.on_subscribe = count, lambda *_: print(flush=True)
+client.connect("127.0.0.1", int(sys.argv[1]))
+client.subscribe("twin/+/+/up", 1)
+client.loop_forever()
+"""
+
+
+class Load:
+    """Publishes with prepared packets, so that the load takes little of the two cores."""
+
+    def __init__(self, mosquitto: Mosquitto) -> None:
+        self._socket, self.seq = socket.create_connection(("127.0.0.1", mosquitto.port)), 0
+        self._socket.sendall(b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00")
+        self._answered = 0
+        threading.Thread(target=self._read_answers, daemon=True).start()
+        self._sent = 1
+
+    def _read_answers(self) -> None:
+        while data := self._socket.recv(2**16):
+            self._answered += len(data)
+
+    def packets(self, reports: int) -> list[bytes]:
+        made = []
+        for _ in range(reports // DEVICES):
+            self.seq += 1
+            bodies = [numbered_report(self.seq, device) for device in range(7)]
+            for device in range(DEVICES):
+                topic = f"twin/plant/d{device}/up".encode()
+                rest = (
+                    len(topic).to_bytes(2) + topic + (device + 1).to_bytes(2) + bodies[device % 7]
+                )
+                made.append(bytes([0x32, len(rest) & 127 | 128, len(rest) >> 7]) + rest)
+        return made
+
+    def send(self, packets: list[bytes], *, wait: bool = True) -> None:
+        for first in range(0, len(packets), 500):
+            self._socket.sendall(b"".join(packets[first : first + 500]))
+            self._sent += len(packets[first : first + 500])
+            while wait and self._answered < 4 * self._sent:
+                time.sleep(0.001)
+
+
+def bare_rate() -> float:
+    with Mosquitto() as mosquitto:
+        command = [sys.executable, "-c", BARE_SUBSCRIBER, str(mosquitto.port), str(BACKLOG)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as subscriber:
+            subscriber.stdout.readline()
+            subscriber.send_signal(signal.SIGSTOP)
+            load = Load(mosquitto)
+            load.send(load.packets(BACKLOG))
+            start = time.perf_counter()
+            subscriber.send_signal(signal.SIGCONT)
+        return BACKLOG / (time.perf_counter() - start)
+
+
+def await_report(api: Service, device: int, seq: int) -> None:
+    path = f"{FLEET}/devices/d{device}"
+    wait_until(lambda: api.get(path).get("totals", {}).get("reports", 0) >= seq, 300)
+
+
+def drain_rate(twin: Deployment, load: Load) -> float:
+    bridge = (twin.roles.get("bridge") or twin.api).process
+    bridge.send_signal(signal.SIGSTOP)
+    load.send(load.packets(BACKLOG))
+    start = time.perf_counter()
+    bridge.send_signal(signal.SIGCONT)
+    for device in range(DEVICES - 12, DEVICES):  # between them they cover every partition
+        await_report(twin.api, device, load.seq)
+    return BACKLOG / (time.perf_counter() - start)
+
+
+def delays_s(twin: Deployment, load: Load, rate: float) -> list[float]:
+    """From when a report is published to when the API shows it, sampled as fast as it answers."""
+    seq, packets, published = load.seq, load.packets(BACKLOG), list[tuple[int, float]]()
+
+    def publish() -> None:
+        start = time.perf_counter()
+        for end in range(50, BACKLOG + 1, 50):
+            time.sleep(max(start + end / rate - time.perf_counter(), 0))
+            load.send(packets[end - 50 : end], wait=False)
+            published.append((end - 1, time.perf_counter()))
+
+    publisher, delays = threading.Thread(target=publish), []
+    publisher.start()
+    while publisher.is_alive():
+        if published:
+            place, sent_at = published[-1]
+            await_report(twin.api, place % DEVICES, seq + 1 + place // DEVICES)
+            delays.append(time.perf_counter() - sent_at)
+        time.sleep(0.02)
+    return delays
+
+
+def footprint(twin: Deployment, folder: Path) -> str:
+    memory = sum(psutil.Process(role.process.pid).memory_info().rss for role in twin.roles.values())
+    disk = sum(file.stat().st_blocks * 512 for file in folder.rglob("*") if file.is_file())
+    return f"{memory / 2**20:,.0f} MiB of memory, {disk / 2**20:,.0f} MiB of disk"
+
+
+def runtime(name: str, folder: Path, kafka: Kafka | None, runs: int) -> None:
+    bare = bare_rate()
+    with (
+        Mosquitto() as mosquitto,
+        Deployment(folder, mosquitto, kafka, settings="window_s = 300") as twin,
+    ):
+        load = Load(mosquitto)
+        rate = drain_rate(twin, load)
+        print(f"{name}: {rate:,.0f} reports/s; bare paho {bare:,.0f}; ratio {rate / bare:.2f}")
+        print(f"  after {BACKLOG:,} reports: {footprint(twin, folder)}", flush=True)
+        delays = delays_s(twin, load, rate / 2)
+        middle, tail = np.percentile(delays, [50, 99])
+        print(
+            f"  at half load, in the API after {middle:.2f} s; "
+            f"99th percentile {tail:.2f} s ({len(delays)} samples)"
+        )
+        for run in range(3, runs + 1):
+            rate = drain_rate(twin, load)
+            if run in (runs // 2, runs):
+                print(
+                    f"  after {run * BACKLOG:,}: {footprint(twin, folder)}; {rate:,.0f} a second",
+                    flush=True,
+                )
+
+
+def device_stage_alone(devices: int, reports_each: int) -> str:
+    """From the log's bytes to the bytes of state and summaries."""
+    stage, seconds, before = Devices(), 0.0, psutil.Process().memory_info().rss
+    for seq in range(1, reports_each + 1):
+        body = numbered_report(seq)
+        for first in range(0, devices, 2_000):
+            records = [
+                to_record(f"twin/plant/d{n}/up", body, time.time())
+                for n in range(first, first + 2_000)
+            ]
+            start = time.perf_counter()
+            stage.process([(record.key, record.value or b"") for record in records])
+            seconds += time.perf_counter() - start
+    total = psutil.Process().memory_info().rss
+    return (
+        f"device stage alone, {devices:,} devices: {devices * reports_each / seconds:,.0f}/s, "
+        f"{total / 2**20:,.0f} MiB ({(total - before) / devices:,.0f} bytes a device)"
+    )
+
+
+def main(runs: int = 10) -> None:
+    print(*on_processes(device_stage_alone, [(100_000, 4)]), flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        runtime("embedded", Path(folder), None, runs)
+    with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder) / "kafka") as kafka:
+        runtime("Kafka", Path(folder), kafka, runs)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,61 @@
+"""From settings and secrets to a broker's address and an open log."""
+
+import ssl
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from twinloop_services.mqtt.connection import Broker
+from twinloop_services.secrets import secret
+from twinloop_services.serve.data_folder import open_data
+from twinloop_services.serve.settings import KafkaSection, Settings, Tls
+from twinloop_sim.errors import InputError
+from twinloop_streams.log.protocol import Log
+
+
+def tls_context(files: Tls) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=files.ca_file)
+        if files.cert_file:
+            context.load_cert_chain(files.cert_file, files.key_file)
+    except OSError as error:
+        named = ", ".join(filter(None, [files.ca_file, files.cert_file, files.key_file]))
+        raise InputError(f"{named}: not usable for TLS ({error.strerror})") from error
+    return context
+
+
+def broker_at(url: str, files: Tls | None = None) -> Broker:
+    broker = Broker.parse(url)
+    return replace(
+        broker,
+        tls=broker.tls and tls_context(files or Tls()),
+        username=secret("MQTT_USERNAME") or broker.username,
+        password=secret("MQTT_PASSWORD") or broker.password,
+    )
+
+
+def _kafka_log(section: KafkaSection) -> Log:
+    from twinloop_streams.log.kafka.cluster import KafkaSettings
+    from twinloop_streams.log.kafka.log import KafkaLog
+
+    username, password = secret("KAFKA_USERNAME"), secret("KAFKA_PASSWORD")
+    if bool(username) != bool(password):
+        raise InputError("SASL needs both TWINLOOP_KAFKA_USERNAME and TWINLOOP_KAFKA_PASSWORD")
+    settings = KafkaSettings(
+        **section.model_dump(exclude={"tls", *Tls.model_fields}),
+        tls=tls_context(section) if section.tls or section.ca_file else None,
+        username=username,
+        password=password,
+    )
+    return KafkaLog(settings)
+
+
+@contextmanager
+def open_log(settings: Settings, *, is_owner: bool = True) -> Iterator[Log]:
+    if settings.kafka.servers:
+        with closing(_kafka_log(settings.kafka)) as log:
+            yield log
+    else:
+        with open_data(Path(settings.data), is_owner=is_owner) as embedded:
+            yield embedded

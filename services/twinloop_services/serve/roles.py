@@ -1,0 +1,86 @@
+"""The roles that a process can take, and the worker of each."""
+
+import hashlib
+import socket
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+from twinloop_services.mqtt.connection import Broker
+from twinloop_services.serve.settings import Settings
+from twinloop_services.serve.supervisor import Worker
+from twinloop_sim.errors import InputError, unknown
+from twinloop_streams.clock import wall_clock
+from twinloop_streams.log.catalogue import SUMMARIES, TELEMETRY
+from twinloop_streams.log.protocol import Log
+from twinloop_streams.messages.topics import Topics
+from twinloop_streams.runtime.workers import DEVICE_READER, FLEET_READER, DeviceWorker, FleetWorker
+
+if TYPE_CHECKING:
+    from twinloop_streams.log.kafka.log import KafkaLog
+
+ROLES = ("bridge", "device", "fleet", "controller", "dispatcher", "sink", "api")
+ON_MQTT = ("bridge", "dispatcher")
+
+
+def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
+    names = [name.strip().removesuffix("-stage") for text in asked for name in text.split(",")]
+    if not names or "all" in names:
+        return [role for role in ROLES if role != "sink" or settings.influxdb.url]
+    for name in names:
+        if name not in ROLES:
+            raise InputError(unknown("role", name, ROLES))
+    if not settings.kafka.servers:
+        raise InputError("--role needs --kafka; without Kafka, one process takes every role")
+    if not settings.mqtt.url and set(names) & set(ON_MQTT):
+        raise InputError("this role needs a broker; give its address with --mqtt")
+    if "sink" in names and not settings.influxdb.url:
+        raise InputError("the sink needs a url under [influxdb] in the configuration")
+    return [role for role in ROLES if role in names]
+
+
+def _client_id(settings: Settings) -> str:
+    """The same after a restart, so that the broker hands over what arrived meanwhile."""
+    if settings.kafka.servers:
+        place = f"{settings.kafka.servers}:{settings.kafka.prefix}"
+    else:
+        place = f"{socket.gethostname()}:{Path(settings.data).resolve()}"
+    return settings.mqtt.client_id or f"twinloop-{hashlib.sha256(place.encode()).hexdigest()[:12]}"
+
+
+def _congestion_check(log: Log, settings: Settings) -> Callable[[], bool]:
+    """Kafka's retention bounds a backlog. SQLite has none, so there the broker must hold it."""
+    if settings.kafka.servers:
+        return lambda: False
+    readers = log.reader(TELEMETRY, DEVICE_READER), log.reader(SUMMARIES, FLEET_READER)
+    return lambda: sum(reader.lag() for reader in readers) > settings.max_backlog
+
+
+def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Worker:
+    """Each role imports only what it needs, so that it starts quickly and stays small."""
+    topics = Topics(settings.mqtt.prefix)
+    if role == "bridge":
+        from twinloop_services.mqtt.bridge import Bridge
+
+        is_congested, share = _congestion_check(log, settings), settings.mqtt.share
+        return Bridge(log, broker, topics, wall_clock, _client_id(settings), share, is_congested)
+    if role == "device":
+        return DeviceWorker(log, settings.window_s, settings.max_devices)
+    if role == "fleet" and settings.kafka.servers:
+        from twinloop_streams.runtime.faust_app import FaustFleetWorker
+
+        return FaustFleetWorker(cast("KafkaLog", log))
+    if role == "fleet":
+        return FleetWorker(log)
+    if role == "controller":
+        from twinloop_services.controller.worker import ControllerWorker
+
+        return ControllerWorker(log, wall_clock)
+    if role == "sink":
+        from twinloop_services.monitoring.influxdb import Influx
+        from twinloop_services.monitoring.sink import Sink
+
+        return Sink(log, Influx(settings.influxdb))
+    from twinloop_services.mqtt.dispatcher import Dispatcher
+
+    return Dispatcher(log, broker, topics, wall_clock)

@@ -1,0 +1,1 @@
+"""Turning simulated distributions into real ones (Learn-to-Bridge)."""

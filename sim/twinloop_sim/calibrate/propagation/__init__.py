@@ -1,0 +1,1 @@
+"""Path loss and fading from measured links (P-MLPL)."""

@@ -1,0 +1,16 @@
+"""The throughput of 802.11a links in ns-3, which is how the P-MLPL paper checks its model."""
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.estimate import on_threads
+from twinloop_sim.engine.ns3.build import run_driver
+
+_MODULES = ("core", "network", "mobility", "propagation", "wifi")
+
+
+def wifi_throughput_mbps(level_dbm: Floats, fading_db: Floats) -> Floats:
+    requests = [np.append(level, fading_db).tobytes() for level in level_dbm]
+    return np.frombuffer(
+        b"".join(on_threads(lambda each: run_driver("wifi", _MODULES, each), requests))
+    )

@@ -1,0 +1,1 @@
+"""The scaled-out log, on Apache Kafka."""
