@@ -95,9 +95,7 @@ def cost_to_reach(falls: Floats) -> float:
 
 
 def compare(simulated: Floats, real: Floats, seeds: int = 3) -> None:
-    print(
-        f"{len(STATES):,} states; selection, model, final fall in KL, testbed seconds to reach {TARGET_PCT:g}%"
-    )
+    print(f"{len(STATES):,} states; final fall in KL, and seconds to reach {TARGET_PCT:g}%")
     rivals = [
         ("cost-aware", "quantile"),
         ("random", "quantile"),

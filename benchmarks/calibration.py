@@ -65,7 +65,8 @@ def online_currents(seed: int, windows: int = 250) -> dict[str, float]:
             np.array([[*d.state_s, d.energy_j] for d in rig.fleet.devices.values()]),
         )
         meters.append(totals - before)
-    table = np.vstack(meters)
+    # Each board has its own deviation, so the batch fit takes each about its own mean.
+    table = np.vstack(meters - np.mean(meters, axis=0) + np.mean(meters, axis=(0, 1)))
     shares = hardware.exposure_s(table[:, :4] / 10, np.full(len(table), 3))
     batch_ma = fit_currents(hardware, shares, 1e3 * table[:, 4] / 10 / 3.3).mean_ma
     online_ma = rig.twin.calibration.currents.estimate(hardware).mean_ma
@@ -115,7 +116,7 @@ def strasbourg() -> PropagationCalibration:
 
 
 def link_forecasts(windows: int = 1_728) -> dict[str, float]:
-    """Each of the 72 links reports as a device, through the bridge's decoder and the device stage."""
+    """Each of the 72 links reports as a device, through the decoder and the device stage."""
     counts = json.loads((DATA / "iotlab/links-24h-real.json").read_text())
     rig, delivered = Rig(), {name: np.cumsum(series).tolist() for name, series in counts.items()}
     rig.stages, ours, last = rig.stages[:1], [], []

@@ -3,10 +3,36 @@
 The names listed here are Twinloop's Python API. Every module below this one is private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from twinloop_sim.engine.simulation import simulate
 from twinloop_sim.errors import InputError, TwinloopError
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_sim.search.methods import start_search
 from twinloop_sim.search.optimize import optimize
 
-__all__ = ["InputError", "TwinloopError", "load_scenario", "optimize", "simulate", "start_search"]
+if TYPE_CHECKING:
+    from twinloop_sim.calibrate.energy.calibration import calibrate_energy
+    from twinloop_sim.calibrate.offsets.calibration import calibrate_offsets
+    from twinloop_sim.calibrate.propagation.calibration import calibrate_propagation
+
+__all__ = [
+    "InputError",
+    "TwinloopError",
+    "calibrate_energy",
+    "calibrate_offsets",
+    "calibrate_propagation",
+    "load_scenario",
+    "optimize",
+    "simulate",
+    "start_search",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The calibrations are imported on first use, because scikit-learn takes seconds to load."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"{__name__}.calibrate.{name.removeprefix('calibrate_')}.calibration")
+    return getattr(module, name)

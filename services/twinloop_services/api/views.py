@@ -40,6 +40,18 @@ def currents_view(twin: Twin) -> View:
     return msgspec.to_builtins(estimate.by_state(float(np.median(twin.settings["tx_power_dbm"]))))
 
 
+def _links_view(twin: Twin) -> View:
+    """How the learned links depart from the scenario's path loss."""
+    learned_db = np.array([member.loss_db for member in twin.members], dtype=float)
+    if np.isnan(learned_db).all():
+        return {"excess_loss_db": 0.0, "shadowing_db": 0.0}
+    excess_db = learned_db - twin.nominal.loss_db.min(axis=1)
+    return {
+        "excess_loss_db": float(np.nanmean(excess_db)),
+        "shadowing_db": float(np.nanstd(excess_db)),
+    }
+
+
 def window_view(window: Window) -> View:
     view = msgspec.to_builtins(window)
     return view | {"cohorts": {cohort.config_version: cohort.devices for cohort in window.cohorts}}
@@ -68,6 +80,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
             "time": calibration.time or None,
             "currents_ma": currents_view(twin),
             "fading_db": calibration.fading.deviation_db,
+            "links": _links_view(twin.real_part),
             "interference": vars(calibration.interference.mean),
             "drifts": calibration.drifts,
             "fault": calibration.fault,
@@ -92,6 +105,7 @@ def device_view(log: Log, state: DeviceState) -> View:
         "duplicates": totals.duplicates,
         "restarts": totals.restarts,
         "flags": state.flags,
+        "simulated": profile.simulated,
         "reported": {"version": profile.config_version, "config": profile.config},
         "desired": command
         and {"version": command.version, "config": profile.config | command.config},

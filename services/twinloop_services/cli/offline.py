@@ -118,20 +118,24 @@ def optimize(
 
 def replay(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="JSON lines, or gzip of them.")
+        list[Path], typer.Argument(metavar="FILE...", help="JSON lines, or serial logs.")
     ],
     scenario: Annotated[str | None, typer.Option(help="Default: worked out from the data.")] = None,
+    config: Annotated[Path | None, typer.Option(help="For its [replay] patterns.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Learn from recorded telemetry (Twinloop, ChirpStack or The Things Stack), and advise."""
+    """Learn from recorded telemetry and advise. The format is detected."""
     from twinloop_services.cli import output, present
     from twinloop_services.replay import recordings
     from twinloop_services.replay import replay as replaying
+    from twinloop_services.serve.settings import load_settings
     from twinloop_sim import load_scenario
 
     loaded = load_scenario(scenario) if scenario else None
     with output.progress_bar("Replaying") as progress:
-        result = replaying.replay(recordings.read_recordings(files), loaded, progress)
+        result = replaying.replay(
+            recordings.read_recordings(files, load_settings(config, {}).replay), loaded, progress
+        )
     if as_json:
         output.print_json(result)
     else:

@@ -15,3 +15,5 @@ Assignments = Annotated[
 ]
 EngineName = Annotated[str, typer.Option("--engine", help="fast or ns3.")]
 Replications = Annotated[int | None, typer.Option(help="Runs to average.")]
+TwinBroker = Annotated[str, typer.Option("--mqtt", metavar="URL", help="The twin's broker.")]
+Prefix = Annotated[str, typer.Option(help="Of the twin's topics.")]

@@ -1,13 +1,20 @@
 """Commands that talk to a broker."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from twinloop_services.cli.options import AsJson, Assignments, ScenarioName, Seed
+from twinloop_services.cli.options import (
+    AsJson,
+    Assignments,
+    Prefix,
+    ScenarioName,
+    Seed,
+    TwinBroker,
+)
+from twinloop_services.cli.process import until_stopped
 
 if TYPE_CHECKING:
     from twinloop_services.serve.settings import Settings
@@ -15,23 +22,6 @@ if TYPE_CHECKING:
 ConfigFile = Annotated[Path | None, typer.Argument(help="Default: twinloop.toml, if it is there.")]
 DataFolder = Annotated[str | None, typer.Option(metavar="DIR", help="Where state is kept.")]
 KafkaServers = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Keep it in Kafka.")]
-
-
-def _stop_on_termination() -> None:
-    import signal
-
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-
-def _log_to_standard_error() -> None:
-    import logging
-
-    is_verbose = bool(os.environ.get("TWINLOOP_VERBOSE"))
-    level = logging.INFO if is_verbose else logging.WARNING
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=level)
-    logging.getLogger("twinloop").setLevel(logging.INFO)
-    if not is_verbose:  # it logs every retry, and we log the outcome
-        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
 
 
 def _given(**flags: Any) -> dict[str, Any]:
@@ -53,7 +43,7 @@ def demo(
     as_json: AsJson = False,
 ) -> None:
     """Watch a badly configured fleet get learned, fixed, disturbed and fixed again."""
-    from contextlib import ExitStack, suppress
+    from contextlib import ExitStack
 
     from twinloop_services.cli import output
 
@@ -62,7 +52,6 @@ def demo(
         if line:
             output.err.print(line, style="dim" if line.startswith(" ") else "bold")
 
-    _stop_on_termination()
     with ExitStack() as stack:
         with output.err.status("Starting") as status:
             from twinloop_services.addresses import Address
@@ -78,7 +67,7 @@ def demo(
             output.out.print(f"Report: {finished.report}", soft_wrap=True)
         if watch:
             output.err.print(f"Still running at {finished.url}; Ctrl-C stops it.")
-            with suppress(KeyboardInterrupt):
+            with until_stopped():
                 finished.keep_running()
 
 
@@ -115,16 +104,13 @@ def serve(
     """Run the twin: take telemetry, learn, answer what-ifs, and advise or reconfigure."""
     import sys
     import threading
-    from contextlib import suppress
 
     from twinloop_services.cli import output
     from twinloop_services.serve.service import running
 
     broker = _given(url=mqtt, client_id=client_id)
     settings = _settings(config, data, kafka, fleet or (), http=_given(listen=http), mqtt=broker)
-    _log_to_standard_error()
-    _stop_on_termination()
-    with suppress(KeyboardInterrupt), running(settings, role or ()) as endpoints:
+    with until_stopped(), running(settings, role or ()) as endpoints:
         if as_json:
             output.print_json(endpoints)
         else:
@@ -161,22 +147,29 @@ def dead_letters(
 
 def emulate(
     scenario: ScenarioName,
-    mqtt: Annotated[str, typer.Option(metavar="URL", help="The broker.")] = "mqtt://127.0.0.1:1883",
+    mqtt: TwinBroker = "mqtt://127.0.0.1:1883",
     fleet: Annotated[str | None, typer.Option(help="Default: the scenario's name.")] = None,
-    prefix: Annotated[str, typer.Option(help="Of the topics.")] = "twin",
+    prefix: Prefix = "twin",
     speed: Annotated[float, typer.Option(min=1e-3, help="Times as fast as the wall clock.")] = 1.0,
     reports: Annotated[int | None, typer.Option(min=1, help="Stop after this many each.")] = None,
+    follow: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", help="Be the simulated part of a hybrid fleet, calibrated by this API."
+        ),
+    ] = None,
     assignments: Assignments = None,
     seed: Seed = 1,
     as_json: AsJson = False,
 ) -> None:
     """Stand in for a fleet: publish telemetry and obey commands."""
-    from contextlib import closing, suppress
+    from contextlib import closing
     from itertools import islice
 
     from twinloop_services.cli import output
     from twinloop_services.emulator.clients import FleetClients
     from twinloop_services.emulator.fleet import EmulatedFleet
+    from twinloop_services.emulator.hybrid import CalibratedWorld
     from twinloop_services.emulator.world import World
     from twinloop_services.serve.connections import broker_at
     from twinloop_sim.kpis import format_kpis
@@ -184,13 +177,15 @@ def emulate(
     from twinloop_streams.clock import wall_clock
     from twinloop_streams.messages.topics import Topics
 
-    devices = EmulatedFleet(
-        World(load_scenario(scenario, assignments or ()), seed), wall_clock, seed
+    name, loaded, kpis = (
+        fleet or Path(scenario).stem,
+        load_scenario(scenario, assignments or ()),
+        {},
     )
-    name, kpis = fleet or Path(scenario).stem, {}
-    _stop_on_termination()
+    world = CalibratedWorld(loaded, seed, follow, name) if follow else World(loaded, seed)
+    devices = EmulatedFleet(world, wall_clock, seed, simulated=bool(follow))
     clients = FleetClients(devices, name, broker_at(mqtt), Topics(prefix))
-    with suppress(KeyboardInterrupt), closing(clients):
+    with until_stopped(), closing(clients):
         every_s = devices.interval_s / speed
         output.err.print(
             f"{len(devices.devices)} devices of fleet {name} report every {every_s:g} s."
@@ -199,4 +194,10 @@ def emulate(
             kpis = outcome.kpis()
             output.err.print(f"{format_kpis(kpis)}; {devices.commands_applied} commands applied")
     if as_json:
-        output.print_json({"kpis": kpis, "commands_applied": devices.commands_applied})
+        output.print_json(
+            {
+                "kpis": kpis,
+                "commands_applied": devices.commands_applied,
+                "behind_s": clients.behind_s,
+            }
+        )

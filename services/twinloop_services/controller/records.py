@@ -43,6 +43,7 @@ class Step(Struct, omit_defaults=True):
     target: Config  # only the parameters that change
     previous: Config
     state: StepState = "waiting"
+    is_simulated: bool = False
     attempts: int = 0
     sent_at: float = 0.0
     closing: bool = False  # it is still owed a confirmation or a rollback

@@ -34,7 +34,7 @@ _IN_FORCE = ("applied", "clamped")
 
 
 def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
-    """In random order, so that the canary is a fair sample."""
+    """In random order, so that the canary is a fair sample. Simulated devices come last."""
     today = {member.name: config for member, config in zip(twin.members, twin.configs, strict=True)}
     reported = {member.name: member.summary.profile.config for member in twin.members}
     steps = [
@@ -46,7 +46,10 @@ def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Ste
         for device, target in targets.items()
     ]
     random.Random(seed).shuffle(steps)
-    return steps
+    simulated = {member.name for member in twin.members if member.is_simulated}
+    for step in steps:
+        step.is_simulated = step.device in simulated
+    return sorted(steps, key=lambda step: step.is_simulated)
 
 
 def _is_working(device: DeviceState) -> bool:
@@ -71,8 +74,9 @@ class Driver:
         fidelity = view.twin.calibration.fidelity
         rollout.dispersion = {kpi: max(fidelity[kpi].dispersion, 1.0) for kpi in fidelity}
         rollout.version = self._new_version()
-        sizes = sorted({math.ceil(share * len(rollout.steps)) for share in self._control.waves})
-        rollout.waves = [Wave(size, {}) for size in sizes]
+        real = sum(not step.is_simulated for step in rollout.steps)
+        sizes = sorted({math.ceil(share * real) for share in self._control.waves})
+        rollout.waves = [Wave(size, {}) for size in (*sizes[:-1], len(rollout.steps))]
         self._predict_waves()
         self._begin_wave(0)
 
@@ -110,7 +114,7 @@ class Driver:
             }
             for wave in waves
         ]
-        for wave, expected in zip(waves, expect(self._view.twin, mixtures), strict=True):
+        for wave, expected in zip(waves, expect(self._view.twin.real_part, mixtures), strict=True):
             wave.expected = expected
 
     def _begin_wave(self, index: int) -> None:

@@ -26,13 +26,12 @@ class Hold:
 
 
 def find_silence(view: FleetView) -> Hold | None:
-    members = view.twin.members
+    members = view.twin.real_part.members
+    silent = sum(member.name in view.silent for member in members)
     if not members:
         return Hold("silent", "no device has reported yet")
-    if 2 * len(view.silent) > len(members):
-        return Hold(
-            "silent", f"telemetry has stopped from {len(view.silent)} of {len(members)} devices"
-        )
+    if 2 * silent > len(members):
+        return Hold("silent", f"telemetry has stopped from {silent} of {len(members)} devices")
     return None
 
 

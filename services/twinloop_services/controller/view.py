@@ -28,7 +28,7 @@ class FleetView:
 
     @cached_property
     def window_s(self) -> float:
-        return usual_window_s(self.twin.members)
+        return usual_window_s(self.twin.real_part.members)
 
     @cached_property
     def silent(self) -> set[str]:

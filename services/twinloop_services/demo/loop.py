@@ -12,7 +12,7 @@ from twinloop_services.emulator.clients import FleetClients
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
 from twinloop_services.monitoring.process import observe_role
-from twinloop_services.mqtt.bridge import Bridge
+from twinloop_services.mqtt.bridge import Bridge, Source
 from twinloop_services.mqtt.builtin_broker import BuiltinBroker
 from twinloop_services.mqtt.dispatcher import Dispatcher
 from twinloop_services.serve.roles import ROLES
@@ -47,7 +47,7 @@ class Loop(ExitStack):
         with ExitStack() as stack:
             broker = stack.enter_context(closing(BuiltinBroker(Address()))).address
             self._bridge = stack.enter_context(
-                closing(Bridge(log, broker, topics, clock, "bridge"))
+                closing(Bridge(log, broker, Source.of_devices(topics), clock, "bridge"))
             )
             self._dispatcher = stack.enter_context(closing(Dispatcher(log, broker, topics, clock)))
             self._clients = stack.enter_context(

@@ -1,5 +1,6 @@
 """An emulated fleet on MQTT."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import UnavailableError
 from twinloop_streams.messages.topics import Topics, split_topic
 
+_logger = logging.getLogger("twinloop")
 _PATIENCE_S = 10.0
 _CONNECTIONS = 4  # the devices share these
 
@@ -22,6 +24,7 @@ class FleetClients:
     def __init__(self, fleet: EmulatedFleet, name: str, broker: Broker, topics: Topics) -> None:
         self._fleet, self._topic = fleet, partial(topics.of, name)
         self._counting, self._is_connected = threading.Lock(), threading.Event()
+        self.behind_s = 0.0
         self.published = self.commands_received = 0
         self._unconfirmed: list[MQTTMessageInfo] = []
         self._connections: list[Connection] = []
@@ -60,12 +63,16 @@ class FleetClients:
         return outcome
 
     def paced(self, speed: float) -> Iterator[Outcome]:
-        """Keep living, ``speed`` times as fast as the wall clock."""
+        """Keep living, ``speed`` times as fast as the wall clock. Time is never taken back."""
         due = time.monotonic()
         while True:
             yield self.live()
-            due = max(due + self._fleet.interval_s / speed, time.monotonic())
-            time.sleep(max(due - time.monotonic(), 0.0))
+            due += self._fleet.interval_s / speed
+            if (behind_s := time.monotonic() - due) > 0:
+                _logger.warning("the fleet has fallen %.1f s behind the wall clock", behind_s)
+                self.behind_s += behind_s
+                due += behind_s
+            time.sleep(max(-behind_s, 0.0))
 
     def close(self) -> None:
         with suppress(UnavailableError):

@@ -11,9 +11,15 @@ from twinloop_streams.messages.device import Ack, Command, Report, StateSeconds
 
 
 class EmulatedDevice:
-    def __init__(self, boot: str, config: Config, parameters: Mapping[str, Parameter]) -> None:
+    def __init__(
+        self,
+        boot: str,
+        config: Config,
+        parameters: Mapping[str, Parameter],
+        simulated: bool = False,
+    ) -> None:
         self.config, self.version = dict(config), 0
-        self._boot, self._parameters = boot, parameters
+        self._boot, self._parameters, self._simulated = boot, parameters, simulated
         self._trial: tuple[Config, float] | None = None  # what to go back to, and when
         self._seq = 0
         self.uptime_s = self.energy_j = 0.0
@@ -59,5 +65,6 @@ class EmulatedDevice:
             state_s=StateSeconds(*self.state_s.round(6).tolist()),
             config=self.config,
             config_version=self.version,
+            simulated=self._simulated,
             **samples,
         )

@@ -15,8 +15,7 @@ from twinloop_sim.engine.network import Settings, per_device
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError
 from twinloop_streams.clock import Clock
-from twinloop_streams.messages.decode import decode_json
-from twinloop_streams.messages.device import Command
+from twinloop_streams.messages.decode import decode_command
 from twinloop_streams.twin.fleet_network import sensitivity_dbm
 
 Message = tuple[str, str, bytes]  # device, kind, payload
@@ -24,17 +23,27 @@ Message = tuple[str, str, bytes]  # device, kind, payload
 PACKETS_PER_REPORT = 30
 _LATENCY_SAMPLES = 16
 _METER_NOISE = 0.01
-_COMMANDS = msgspec.json.Decoder(Command)
 
 
 class EmulatedFleet:
-    def __init__(self, world: World, clock: Clock, seed: int, *, in_band: bool = False) -> None:
+    def __init__(
+        self,
+        world: World,
+        clock: Clock,
+        seed: int,
+        *,
+        in_band: bool = False,
+        simulated: bool = False,
+    ) -> None:
         """With ``in_band``, a device that gets no packet through can neither report nor listen."""
         self.world, self._clock, self._in_band = world, clock, in_band
         self._random = np.random.default_rng([seed, 8])
         scenario, boot = world.network.scenario, uuid.uuid4().hex[:8]
+        config, parameters = scenario.device_config(), scenario.parameters
         self.devices = {
-            f"node-{number}": EmulatedDevice(boot, scenario.device_config(), scenario.parameters)
+            f"{'sim' if simulated else 'node'}-{number}": EmulatedDevice(
+                boot, config, parameters, simulated
+            )
             for number in range(1, len(world.network) + 1)
         }
         self.interval_s = PACKETS_PER_REPORT * scenario.devices.period_s
@@ -50,7 +59,7 @@ class EmulatedFleet:
         """A device's answer to a command. It reports at once, to mark where the change began."""
         device, now = self.devices.get(name), self._clock()
         try:
-            command = decode_json(_COMMANDS, payload)
+            command = decode_command(payload)
         except InputError:
             return []
         with self._lock:
@@ -97,7 +106,7 @@ class EmulatedFleet:
         network, hardware = outcome.network, outcome.network.scenario.hardware
         mean_dbm = outcome.tx_power_dbm - network.loss_db.min(axis=1)
         weakest_dbm = sensitivity_dbm(network, outcome.settings)
-        arriving = ndtr((mean_dbm - weakest_dbm) / network.fading_db)
+        arriving = ndtr((mean_dbm - weakest_dbm) / np.maximum(network.fading_db, 1e-9))
         tail = np.maximum(arriving * self._random.random(len(network)), 1e-300)
         level_dbm = mean_dbm - network.fading_db * ndtri(tail)
         for row, (first, end) in enumerate(

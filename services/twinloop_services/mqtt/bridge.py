@@ -6,6 +6,7 @@ stay with the broker. A bridge serves one connection, so no acknowledgement can 
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import paho.mqtt.client as mqtt
@@ -18,15 +19,32 @@ from twinloop_streams.limits import MAX_MESSAGE_BYTES
 from twinloop_streams.log.catalogue import DEAD_LETTERS, TELEMETRY
 from twinloop_streams.log.protocol import Log, Record
 from twinloop_streams.messages.decode import decode_device_message
-from twinloop_streams.messages.device import DeadLetter
+from twinloop_streams.messages.device import DeadLetter, Telemetry
 from twinloop_streams.messages.topics import Topics
 
 _BATCH = 1_000
 
 
-def to_record(topic: str, payload: bytes, received: float) -> Record:
+Decode = Callable[[str, bytes, float], Telemetry]
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a bridge subscribes to, and how it reads what comes."""
+
+    filters: list[str]
+    decode: Decode = decode_device_message
+
+    @classmethod
+    def of_devices(cls, topics: Topics) -> "Source":
+        return cls([topics.every("up"), topics.every("ack")])
+
+
+def to_record(
+    topic: str, payload: bytes, received: float, decode: Decode = decode_device_message
+) -> Record:
     try:
-        telemetry = decode_device_message(topic, payload, received)
+        telemetry = decode(topic, payload, received)
     except InputError as error:
         letter = DeadLetter(topic, received, str(error), payload[:MAX_MESSAGE_BYTES], len(payload))
         return DEAD_LETTERS.record("", letter)
@@ -38,7 +56,7 @@ class Bridge:
         self,
         log: Log,
         broker: Broker,
-        topics: Topics,
+        source: Source,
         clock: Clock,
         client_id: str,
         share: str | None = None,
@@ -46,7 +64,8 @@ class Bridge:
     ) -> None:
         self._log, self._broker, self._clock, self._is_congested = log, broker, clock, is_congested
         shared = f"$share/{share}/" if share else ""
-        self._filters = [shared + topics.every(kind) for kind in ("up", "ack")]
+        self._filters = [shared + each for each in source.filters]
+        self._decode = source.decode
         self._records: list[Record] = []
         self._owed: list[int] = []
         self._refusal = ""
@@ -70,7 +89,9 @@ class Bridge:
         self._refusal = "" if self.is_ready else f"refused a subscription to {self._filters}"
 
     def _on_message(self, _client: Any, _data: Any, message: mqtt.MQTTMessage) -> None:
-        self._records.append(to_record(message.topic, bytes(message.payload), self._clock()))
+        self._records.append(
+            to_record(message.topic, bytes(message.payload), self._clock(), self._decode)
+        )
         if message.qos:
             self._owed.append(message.mid)
 

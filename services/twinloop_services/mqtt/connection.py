@@ -12,12 +12,19 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from twinloop_services.mqtt.bulk_client import BulkClient
 from twinloop_sim.errors import InputError, UnavailableError
+from twinloop_sim.files.documents import Section
 
 KEEPALIVE_S = 30
 _PATIENCE_S = 10.0
 _IN_FLIGHT = 100
 
 Client = TypeVar("Client", bound=mqtt.Client)
+
+
+class Tls(Section):
+    ca_file: str | None = None  # default: the system's authorities
+    cert_file: str | None = None
+    key_file: str | None = None
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,14 @@ from typing import Any
 
 import msgspec
 
+from twinloop_services.iotlab.links import parse_aggregated
+from twinloop_services.replay.serial_logs import Line, Patterns, count_packets
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.text import read_lines, read_text
 from twinloop_sim.files.times import parse_time
+from twinloop_streams.messages.compact import decode_compact, from_line
 from twinloop_streams.messages.decode import decode_device_message
-from twinloop_streams.messages.device import Telemetry
+from twinloop_streams.messages.device import Ack, Telemetry
 from twinloop_streams.messages.lorawan_servers import (
     decode_server_event,
     is_server_event,
@@ -31,6 +34,7 @@ class Recording:
     messages: list[Telemetry] = field(default_factory=list)  # in order of time
     ignored: int = 0  # events that are not uplinks, and commands
     rejected: int = 0
+    packet_logs: set[str] = field(default_factory=set)  # fleets whose lines are their packets
     problems: list[str] = field(default_factory=list)  # the first few
 
 
@@ -91,27 +95,49 @@ def _decode(entry: Any, last_time: float) -> Telemetry | None:
     )
 
 
-def read_recordings(paths: Iterable[Path]) -> Recording:
+def _agents_line(time: float, node: str, text: str) -> Telemetry | None:
+    if (message := from_line(text)) is None:
+        return None
+    word = decode_compact(message)
+    return (
+        Telemetry(DEFAULT_FLEET, node, time, ack=word)
+        if isinstance(word, Ack)
+        else Telemetry(DEFAULT_FLEET, node, time, word)
+    )
+
+
+def read_recordings(paths: Iterable[Path], patterns: Patterns | None = None) -> Recording:
     """Lines that cannot be used are counted and described. A file with no other is an error."""
     recording = Recording()
     for path in paths:
         count, last_time, first_problem = len(recording.messages), 0.0, ""
+        serial: list[Line] = []
         for place, entry in _entries(path):
             try:
-                message = _decode(entry, last_time)
+                if line := isinstance(entry, str) and parse_aggregated(entry):
+                    serial.append(line)
+                message = _agents_line(*line) if line else _decode(entry, last_time)
             except (InputError, OverflowError) as error:
                 first_problem = first_problem or f" ({place}: {error})"
                 recording.rejected += 1
                 if len(recording.problems) < _KEPT_PROBLEMS:
                     recording.problems.append(f"{path}, {place}: {error}")
                 continue
-            if message is None:
+            if message and (message.report or message.ack):
+                last_time = message.received
+                recording.messages.append(message)
+            else:
                 recording.ignored += 1
-                continue
-            last_time = message.received
-            recording.messages.append(message)
-            if len(recording.messages) > MAX_MESSAGES:
+            if len(recording.messages) + len(serial) > MAX_MESSAGES:
                 raise LimitError(f"{path}: a replay takes at most {MAX_MESSAGES:,} messages")
+        if serial and len(recording.messages) == count:
+            packets = list(
+                count_packets(serial, patterns or Patterns(), DEFAULT_FLEET, f"{serial[0][0]}")
+            )
+            recording.messages += packets
+            recording.ignored -= len(packets)
+            recording.packet_logs.add(DEFAULT_FLEET)
+            first_problem = "; no line matches `sent` under [replay] in the configuration"
         if len(recording.messages) == count:
             raise InputError(f"{path}: holds no uplink or report{first_problem}")
     recording.messages.sort(key=lambda message: message.received)

@@ -42,6 +42,8 @@ class DeviceCount:
     missed: int
     restarts: int
     duplicates: int
+    sent: int
+    delivered: int
     delivery_pct: float | None
 
 
@@ -108,12 +110,15 @@ def _recommend(twin: Twin, decision: str, targets: dict[str, Config]) -> Iterato
         )
 
 
-def _counts(log: Log) -> Iterator[DeviceCount]:
+def _counts(log: Log, packet_logs: set[str]) -> Iterator[DeviceCount]:
     for state in DEVICE_STATE.values(log):
         totals = state.totals
+        received, missed = totals.reports, totals.missed
+        if state.fleet in packet_logs:
+            received, missed = totals.delivered, totals.sent - totals.delivered
         delivery_pct = min(100 * totals.delivered / totals.sent, 100) if totals.sent else None
-        counts = totals.reports, totals.missed, totals.restarts, totals.duplicates
-        yield DeviceCount(state.device, state.fleet, *counts, delivery_pct)
+        counts = totals.restarts, totals.duplicates, totals.sent, totals.delivered
+        yield DeviceCount(state.device, state.fleet, received, missed, *counts, delivery_pct)
 
 
 def replay(
@@ -143,7 +148,7 @@ def replay(
             if twin.members:
                 recommendations += _recommend(twin, decision, targets)
         return Replayed(
-            list(_counts(log)),
+            list(_counts(log, recording.packet_logs)),
             next(iter(verdicts.values())).fidelity,
             recommendations,
             verdicts,

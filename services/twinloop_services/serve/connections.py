@@ -6,10 +6,10 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from twinloop_services.mqtt.connection import Broker
+from twinloop_services.mqtt.connection import Broker, Tls
 from twinloop_services.secrets import secret
 from twinloop_services.serve.data_folder import open_data
-from twinloop_services.serve.settings import KafkaSection, Settings, Tls
+from twinloop_services.serve.settings import KafkaSection, Settings
 from twinloop_sim.errors import InputError
 from twinloop_streams.log.protocol import Log
 
@@ -25,13 +25,13 @@ def tls_context(files: Tls) -> ssl.SSLContext:
     return context
 
 
-def broker_at(url: str, files: Tls | None = None) -> Broker:
+def broker_at(url: str, files: Tls | None = None, secrets: str = "MQTT") -> Broker:
     broker = Broker.parse(url)
     return replace(
         broker,
         tls=broker.tls and tls_context(files or Tls()),
-        username=secret("MQTT_USERNAME") or broker.username,
-        password=secret("MQTT_PASSWORD") or broker.password,
+        username=secret(f"{secrets}_USERNAME") or broker.username,
+        password=secret(f"{secrets}_PASSWORD") or broker.password,
     )
 
 

@@ -3,10 +3,14 @@
 import hashlib
 import socket
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
+from twinloop_services.lorawan.servers import decode_event
+from twinloop_services.mqtt.bridge import Bridge, Source
 from twinloop_services.mqtt.connection import Broker
+from twinloop_services.serve.connections import broker_at
 from twinloop_services.serve.settings import Settings
 from twinloop_services.serve.supervisor import Worker
 from twinloop_sim.errors import InputError, unknown
@@ -39,6 +43,12 @@ def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
     return [role for role in ROLES if role in names]
 
 
+def workers_of(roles: Sequence[str], settings: Settings) -> list[str]:
+    """The bridge's role takes one more worker for each LoRaWAN server. The API needs none."""
+    servers = [f"bridge/{name}" for name, fleet in settings.fleets.items() if fleet.server]
+    return [role for role in roles if role != "api"] + (servers if "bridge" in roles else [])
+
+
 def _client_id(settings: Settings) -> str:
     """The same after a restart, so that the broker hands over what arrived meanwhile."""
     if settings.kafka.servers:
@@ -59,11 +69,21 @@ def _congestion_check(log: Log, settings: Settings) -> Callable[[], bool]:
 def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Worker:
     """Each role imports only what it needs, so that it starts quickly and stays small."""
     topics = Topics(settings.mqtt.prefix)
-    if role == "bridge":
-        from twinloop_services.mqtt.bridge import Bridge
-
-        is_congested, share = _congestion_check(log, settings), settings.mqtt.share
-        return Bridge(log, broker, topics, wall_clock, _client_id(settings), share, is_congested)
+    servers = {
+        name: (fleet.server, broker_at(fleet.server.url, fleet.server, fleet.server.secrets))
+        for name, fleet in settings.fleets.items()
+        if fleet.server and role.startswith(ON_MQTT)
+    }
+    if role.startswith("bridge"):
+        source, client_id = Source.of_devices(topics), _client_id(settings)
+        if fleet := role.partition("/")[2]:
+            server, broker = servers[fleet]
+            source, client_id = (
+                Source(server.filters, partial(decode_event, fleet)),
+                f"{client_id}-{fleet}",
+            )
+        is_congested = _congestion_check(log, settings)
+        return Bridge(log, broker, source, wall_clock, client_id, settings.mqtt.share, is_congested)
     if role == "device":
         return DeviceWorker(log, settings.window_s, settings.max_devices)
     if role == "fleet" and settings.kafka.servers:
@@ -83,4 +103,4 @@ def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Wor
         return Sink(log, Influx(settings.influxdb))
     from twinloop_services.mqtt.dispatcher import Dispatcher
 
-    return Dispatcher(log, broker, topics, wall_clock)
+    return Dispatcher(log, broker, topics, wall_clock, servers)

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from twinloop_services.addresses import Address
 from twinloop_services.mqtt.connection import Broker
 from twinloop_services.serve.connections import broker_at, open_log
-from twinloop_services.serve.roles import ON_MQTT, choose_roles, start_worker
+from twinloop_services.serve.roles import ON_MQTT, choose_roles, start_worker, workers_of
 from twinloop_services.serve.settings import DEFAULT_HTTP, Settings, load_fleets
 from twinloop_services.serve.supervisor import Supervisor
 from twinloop_sim.engine.fast import compile_kernel
@@ -63,7 +63,7 @@ def _broker(settings: Settings, roles: list[str], stack: ExitStack) -> Broker:
 def running(settings: Settings, asked_roles: Sequence[str] = ()) -> Iterator[Endpoints]:
     definitions, topics = load_fleets(settings), Topics(settings.mqtt.prefix)
     roles = choose_roles(asked_roles, settings)
-    working = [role for role in roles if role != "api"]
+    working = workers_of(roles, settings)
     supervisors: list[Supervisor] = []
 
     def readiness() -> dict[str, str]:

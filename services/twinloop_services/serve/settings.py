@@ -8,6 +8,9 @@ from typing import Any, Literal
 from pydantic import Field
 
 from twinloop_services.controller.records import Control
+from twinloop_services.lorawan.servers import NetworkServer
+from twinloop_services.mqtt.connection import Tls
+from twinloop_services.replay.serial_logs import Patterns
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section, read_document, validate
 from twinloop_sim.scenario.load import example_names, load_scenario
@@ -25,12 +28,7 @@ DEFAULT_HTTP = "127.0.0.1:8000"
 
 class FleetSettings(Control):
     scenario: str | None = None
-
-
-class Tls(Section):
-    ca_file: str | None = None  # default: the system's authorities
-    cert_file: str | None = None
-    key_file: str | None = None
+    server: NetworkServer | None = None
 
 
 class MqttSection(Tls):
@@ -70,6 +68,7 @@ class Settings(Section):
     mqtt: MqttSection = MqttSection()
     kafka: KafkaSection = KafkaSection()
     influxdb: InfluxSection = InfluxSection()
+    replay: Patterns = Patterns()
     http: HttpSection = HttpSection()
     fleets: dict[str, FleetSettings] = Field(default_factory=dict, max_length=MAX_FLEETS)
 
@@ -80,10 +79,11 @@ def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str
     if path := path or (DEFAULT_FILE if DEFAULT_FILE.exists() else None):
         document = validate(Settings, read_document(path), path).model_dump()
         document["data"] = str(path.parent / document["data"])
-        for section, key in product(("mqtt", "kafka"), Tls.model_fields):
-            document[section][key] = document[section][key] and str(
-                path.parent / document[section][key]
-            )
+        servers = [fleet["server"] for fleet in document["fleets"].values() if fleet["server"]]
+        for section, key in product(
+            [document["mqtt"], document["kafka"], *servers], Tls.model_fields
+        ):
+            section[key] = section[key] and str(path.parent / section[key])
         for fleet in document["fleets"].values():
             source = fleet["scenario"]
             if source and (source not in example_names() or (path.parent / source).exists()):
@@ -98,7 +98,7 @@ def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str
 
 def definition_of(name: str, scenario: Scenario | None, control: Control) -> FleetDefinition:
     document = scenario.model_dump(mode="json", exclude_defaults=True) if scenario else None
-    chosen = control.model_dump(mode="json", exclude_defaults=True, exclude={"scenario"})
+    chosen = control.model_dump(mode="json", exclude_defaults=True, exclude={"scenario", "server"})
     return FleetDefinition(check_name("fleet", name), document, chosen)
 
 

@@ -58,8 +58,8 @@ def _seconds(report: Report, before: Report, in_states_s: float) -> float:
     return seconds if 0 < seconds < 30 * 86_400 else 0.0  # or else the clock was stepped
 
 
-def add_interval(evidence: Evidence, report: Report, before: Report, frames: int | None) -> None:
-    """``frames`` is how many frames went on the air since ``before``, if the report is one."""
+def add_metered(evidence: Evidence, report: Report, before: Report) -> float:
+    """Adds the state times and the energy between two reports, and returns the seconds."""
     in_states_s = 0.0
     if (now := report.state_s) and (then := before.state_s):
         spent = now.tx - then.tx, now.rx - then.rx, now.idle - then.idle, now.sleep - then.sleep
@@ -70,11 +70,16 @@ def add_interval(evidence: Evidence, report: Report, before: Report, frames: int
             evidence.idle_s += spent[2]
             evidence.sleep_s += spent[3]
     seconds = _seconds(report, before, in_states_s)
-    evidence.seconds += seconds
     if seconds and report.energy_j is not None and before.energy_j is not None:
         evidence.metered_s += seconds
         evidence.energy_j += report.energy_j - before.energy_j
+    return seconds
 
+
+def add_interval(evidence: Evidence, report: Report, before: Report, frames: int | None) -> None:
+    """``frames`` is how many frames went on the air since ``before``, if the report is one."""
+    seconds = add_metered(evidence, report, before)
+    evidence.seconds += seconds
     if frames is not None:
         sent = frames
         evidence.judged += frames

@@ -9,6 +9,7 @@ from twinloop_streams.device_stage import sequence
 from twinloop_streams.device_stage.evidence import (
     AT_BOOT,
     add_interval,
+    add_metered,
     add_samples,
     clock_fault,
     counters_fell,
@@ -27,11 +28,17 @@ def update_device(
 ) -> list[Summary]:
     """Take one message into a device's state. Returns the summaries that it gives rise to."""
     state.last_seen = max(state.last_seen, telemetry.received)
-    if telemetry.ack:
-        return _take_ack(state, telemetry.ack)
-    if telemetry.report is None:
-        return []
-    report, is_frame = telemetry.report, telemetry.region is not None
+    state.agent = telemetry.agent or state.agent
+    summaries = _take_ack(state, telemetry.ack) if telemetry.ack else []
+    if telemetry.report:
+        summaries += _take_report(state, telemetry.report, telemetry, window_s)
+    return summaries
+
+
+def _take_report(
+    state: DeviceState, report: Report, telemetry: Telemetry, window_s: float
+) -> list[Summary]:
+    is_frame = telemetry.region is not None
     fault = clock_fault(report.time, telemetry.received)
     boot, kind, skipped = _place(state, report, is_frame, trusts_time=not fault)
     totals = state.totals
@@ -65,6 +72,12 @@ def update_device(
         add_interval(state.evidence, report, AT_BOOT, None)
     elif before is not None and not fell and not is_mixed:
         add_interval(state.evidence, report, before, 1 + skipped if is_frame else None)
+    if before is None or fell or is_mixed:
+        state.metered = None
+    elif report.energy_j is None:
+        state.metered = before if before.energy_j is not None else state.metered
+    elif before.energy_j is None and state.metered and not counters_fell(report, state.metered):
+        add_metered(state.evidence, report, state.metered)
     if is_frame or not is_mixed:
         add_samples(state, report)
     state.evidence.reports += 1
@@ -95,7 +108,7 @@ def _add_totals(state: DeviceState, report: Report, before: Report) -> None:
 
 def _describe(state: DeviceState, report: Report, region: str | None) -> None:
     profile = state.profile
-    profile.region = region
+    profile.region, profile.simulated = region, report.simulated
     profile.position_m = report.position_m or profile.position_m
     profile.voltage_v = report.voltage_v or profile.voltage_v
     if report.payload_bytes is not None:

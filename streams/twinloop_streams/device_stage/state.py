@@ -7,7 +7,7 @@ from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.sequence import Boot
 from twinloop_streams.learners.forecast import Forecast
 from twinloop_streams.learners.signal import Signal
-from twinloop_streams.messages.device import Ack
+from twinloop_streams.messages.device import Ack, AgentClock, Report
 
 
 class Evidence(Struct, array_like=True, gc=False):
@@ -66,6 +66,7 @@ class Profile(Struct, omit_defaults=True, gc=False):
     voltage_v: float | None = None
     largest_payload_bytes: float | None = None
     region: str | None = None
+    simulated: bool = False
 
 
 class DeviceState(Struct, omit_defaults=True, gc=False):
@@ -76,6 +77,8 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     totals: Totals = field(default_factory=Totals)
     profile: Profile = field(default_factory=Profile)
     ack: Ack | None = None
+    agent: AgentClock | None = None
+    metered: Report | None = None  # the last with energy, if those between have had none
     flags: list[str] = []  # what was wrong with the newest report
     rssi: Signal = field(default_factory=Signal)
     snr: Signal = field(default_factory=Signal)

@@ -63,7 +63,8 @@ def _score_then_learn(
     rates = sampler.rates(settings)
     noise = {kpi: calibration.noise(kpi, measured.total) for kpi in TRACKED}
 
-    predicted = twin.correct(measured.expected(rates), situation, noise)
+    stretch = {kpi: fidelity.stretch for kpi, fidelity in calibration.fidelity.items()}
+    predicted = twin.correct(measured.expected(rates), situation, noise, stretch)
     uncalibrated = measured.expected(sampler.rates(settings, twin.nominal))
     _score(calibration, measured.total, predicted, uncalibrated)
     drift = _look_for_drift(twin, measured, rates, predicted.kpis)

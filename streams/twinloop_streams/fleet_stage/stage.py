@@ -25,9 +25,13 @@ class FleetState:
 
     def __post_init__(self) -> None:
         self._waiting = {name for name, member in self.members.items() if member.pending}
-        self._live = len(self.members)  # counted afresh only when a window may close
+        self._live = len(self._real)  # counted afresh only when a window may close
         self._counted_at = 0.0
         self._recount_after_s = 0.0
+
+    @property
+    def _real(self) -> list[Member]:
+        return [member for member in self.members.values() if not member.is_simulated]
 
     def take(self, summary: Summary) -> list[Window]:
         member = self.members.get(summary.device)
@@ -40,6 +44,8 @@ class FleetState:
             if member and same_epoch
             else summary.evidence
         )
+        if summary.profile.simulated:
+            return self._take_simulated(summary, fresh)
         has_news = bool(fresh.sent or fresh.metered_s or fresh.reports > 1)
         windows = []
         if member is None:
@@ -60,21 +66,31 @@ class FleetState:
             windows.append(self._close(summary.received))
         return windows
 
+    def _take_simulated(self, summary: Summary, fresh: Evidence) -> list[Window]:
+        """Its traffic and settings are noted. It never enters a window, nor closes one."""
+        member = self.members.setdefault(summary.device, Member(summary))
+        if fresh.sent:
+            _learn_traffic(member, fresh, summary.received)
+        member.summary, member.pending = summary, None
+        self._waiting.discard(summary.device)
+        self.changed.add(summary.device)
+        return []
+
     def _has_quorum(self, now: float) -> bool:
         if abs(now - self._counted_at) >= self._recount_after_s:
             self._count_live(now)
         return 2 * len(self._waiting) > self._live
 
     def _count_live(self, now: float) -> None:
-        usual_s = usual_window_s(list(self.members.values()))
+        real = self._real
+        usual_s = usual_window_s(real)
         self._live = sum(
-            name in self._waiting or is_live(member, now, usual_s)
-            for name, member in self.members.items()
+            member.name in self._waiting or is_live(member, now, usual_s) for member in real
         )
         self._counted_at, self._recount_after_s = now, usual_s / 4
 
     def _close(self, now: float) -> Window:
-        members = list(self.members.values())
+        members = self._real
         usual_s = usual_window_s(members)
         present = [
             member for member in members if member.pending or is_present(member, now, usual_s)

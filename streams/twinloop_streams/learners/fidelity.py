@@ -1,8 +1,13 @@
 """How well the twin predicted windows that it had not yet learned from."""
 
+import math
+
 from msgspec import Struct
 
+from twinloop_sim.engine.estimate import CONFIDENCE
+
 _RECENT_WINDOWS = 10
+_STRETCH_GAIN = 0.35
 _DISPERSION_WINDOWS = 30
 _MOST_DISPERSION = 25.0
 
@@ -24,12 +29,17 @@ class Fidelity(Struct):
     coverage_pct: float = 0.0  # of the 90% intervals
     # Bursts, and senders that stay in step, make windows vary by more than chance: by this factor.
     dispersion: float = 1.0
+    # What the intervals of windows are multiplied by. Each miss widens it and each hit narrows it,
+    # in the proportion that settles at 90% (adaptive conformal inference, Gibbs and Candès).
+    stretch: float = 1.0
 
     def learn(self, calibrated: float, uncalibrated: float, covered: bool) -> None:
         self.windows += 1
         self.calibrated += (calibrated - self.calibrated) / self.windows
         self.uncalibrated += (uncalibrated - self.uncalibrated) / self.windows
         self.coverage_pct += (100 * covered - self.coverage_pct) / self.windows
+        stretch = self.stretch * math.exp(_STRETCH_GAIN * (CONFIDENCE - covered))
+        self.stretch = min(max(stretch, 0.1), 5.0)
         recent = min(self.windows, _RECENT_WINDOWS)
         self.recent_calibrated += (calibrated - self.recent_calibrated) / recent
         self.recent_uncalibrated += (uncalibrated - self.recent_uncalibrated) / recent

@@ -6,7 +6,7 @@ import msgspec
 
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_streams.limits import MAX_MESSAGE_BYTES
-from twinloop_streams.messages.device import Ack, Report, Telemetry
+from twinloop_streams.messages.device import Ack, Command, Report, Telemetry
 from twinloop_streams.messages.topics import split_topic
 
 Message = TypeVar("Message")
@@ -14,6 +14,7 @@ Message = TypeVar("Message")
 # Not strict, so that 3, 3.0 and "3" are the same number: the schema fixes the type.
 _REPORTS = msgspec.json.Decoder(Report, strict=False)
 _ACKS = msgspec.json.Decoder(Ack, strict=False)
+_COMMANDS = msgspec.json.Decoder(Command)
 
 
 def decode_json(decoder: msgspec.json.Decoder[Message], payload: bytes) -> Message:
@@ -39,3 +40,7 @@ def decode_device_message(topic: str, payload: bytes, received: float) -> Teleme
     if kind == "ack":
         return Telemetry(fleet, device, received, ack=decode_json(_ACKS, payload))
     raise InputError(f"the topic ends in {kind[:40]!r}, not in 'up' or 'ack'")
+
+
+def decode_command(payload: bytes) -> Command:
+    return decode_json(_COMMANDS, payload)

@@ -42,6 +42,7 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
     payload_bytes: Annotated[float, Meta(ge=0, le=2_047)] | None = None
     config: ReportedConfig | None = None
     config_version: Count | None = None
+    simulated: bool = False  # it counts in the fleet, but nothing is ever learned from it
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
@@ -59,8 +60,15 @@ class Ack(Struct, frozen=True, omit_defaults=True):
     config: ReportedConfig | None = None
 
 
+class AgentClock(Struct, frozen=True, array_like=True, gc=False):
+    """What it takes to tell an agent, which has no wall clock, when a command expires."""
+
+    boot: int
+    booted: float  # by our clock
+
+
 class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
-    """A report or an acknowledgement, as the log holds it."""
+    """A report, an acknowledgement, or with neither a mere sign of life, as the log holds it."""
 
     fleet: str
     device: str
@@ -69,6 +77,7 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     ack: Ack | None = None
     # Set for a LoRaWAN frame, whose ``seq`` counts frames on the air: there a gap is radio loss.
     region: Literal["EU868", "US915"] | None = None
+    agent: AgentClock | None = None
 
 
 class DeadLetter(Struct, frozen=True):

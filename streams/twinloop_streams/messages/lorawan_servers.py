@@ -3,19 +3,24 @@
 All three leave out a field whose value is zero, so a missing counter, SNR or data rate is 0.
 """
 
+import base64
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import msgspec
+from msgspec.structs import replace
 
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.times import parse_time
 from twinloop_sim.radio.lora import REGIONS, SPREADING_FACTORS
-from twinloop_streams.messages.device import Report, Telemetry
+from twinloop_streams.messages.compact import clock_of, decode_compact
+from twinloop_streams.messages.device import Ack, Report, Telemetry
 from twinloop_streams.messages.topics import check_name
 
 Event = dict[str, Any]
+AGENT_PORT = 199  # the LoRaWAN port that the C agent's messages travel on
 _US915_FROM_HZ = 900e6
 
 
@@ -31,6 +36,7 @@ class _Uplink:
     data_rate: Any = 0
     coding_rate: Any
     confirmed: Any
+    port: Any
     payload: str
 
 
@@ -62,6 +68,7 @@ def _chirpstack(event: Event) -> _Uplink | None:
         data_rate=event.get("dr", sent.get("dr", 0)),
         coding_rate=lora.get("codeRate"),
         confirmed=event.get("confirmed", event.get("confirmedUplink", False)),
+        port=event.get("fPort"),
         payload=event.get("data") or "",
     )
 
@@ -87,6 +94,7 @@ def _things_stack(event: Event) -> _Uplink | None:
         data_rate=None,
         coding_rate=lora.get("coding_rate", settings.get("coding_rate")),
         confirmed=message.get("confirmed", False),
+        port=message.get("f_port"),
         payload=message.get("frm_payload") or "",
     )
 
@@ -124,16 +132,53 @@ def _as_telemetry(uplink: _Uplink, fleet: str, received: float) -> Telemetry:
         "payload_bytes": _payload_bytes(uplink.payload),
         "config": _config(uplink, region),
     }
-    report = msgspec.convert(fields, Report, strict=False)
-    device = check_name("device", uplink.device)
-    return Telemetry(fleet, device, time or received, report, region=region)
+    report, received = msgspec.convert(fields, Report, strict=False), time or received
+    telemetry = Telemetry(
+        fleet, check_name("device", uplink.device), received, report, region=region
+    )
+    if uplink.port == AGENT_PORT:
+        with suppress(ValueError):  # another application's payload is still a frame that arrived
+            return _with_agents_word(
+                telemetry, report, decode_compact(base64.b64decode(uplink.payload))
+            )
+    return telemetry
+
+
+def _with_agents_word(telemetry: Telemetry, frame: Report, word: Report | Ack) -> Telemetry:
+    """The server knows the packets and the signal; only the agent knows power and energy."""
+    if isinstance(word, Ack):
+        return replace(telemetry, ack=word)
+    report = replace(
+        frame,
+        config=(word.config or {}) | (frame.config or {}),
+        **{
+            name: getattr(word, name)
+            for name in ("uptime_s", "energy_j", "state_s", "voltage_v", "config_version")
+        },
+    )
+    return replace(telemetry, report=report, agent=clock_of(word, telemetry.received))
+
+
+def _sign_of_life(event: Event) -> str | None:
+    """The device that joined, or that acknowledged a downlink."""
+    if "join_accept" in event or "downlink_ack" in event:
+        return event["end_device_ids"]["device_id"]
+    is_join = "devAddr" in event and "rxInfo" not in event
+    return (
+        event["deviceInfo"]["devEui"]
+        if "deviceInfo" in event and (is_join or event.get("acknowledged"))
+        else None
+    )
 
 
 def decode_server_event(event: Event, fleet: str, received: float) -> Telemetry | None:
-    """None for an event that is not an uplink. ``received`` serves if the event has no time."""
+    """None for an event that tells nothing. ``received`` serves if the event has no time."""
     try:
         uplink = _things_stack(event) if "end_device_ids" in event else _chirpstack(event)
-        return _as_telemetry(uplink, fleet, received) if uplink else None
+        if uplink:
+            return _as_telemetry(uplink, fleet, received)
+        device = _sign_of_life(event)
+        return Telemetry(fleet, check_name("device", device), received) if device else None
     except KeyError as error:
         raise InputError(f"the uplink event lacks {error}") from error
     except (TypeError, AttributeError, ValueError, OverflowError) as error:

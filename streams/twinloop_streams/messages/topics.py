@@ -30,6 +30,9 @@ class Topics:
     def of(self, fleet: str, device: str, kind: str) -> str:
         return f"{self.prefix}/{check_name('fleet', fleet)}/{check_name('device', device)}/{kind}"
 
+    def of_fleet(self, fleet: str, kind: str) -> str:
+        return f"{self.prefix}/{check_name('fleet', fleet)}/+/{kind}"
+
     def every(self, kind: str) -> str:
         return f"{self.prefix}/+/+/{kind}"
 

@@ -41,6 +41,10 @@ class Member(Struct, omit_defaults=True, gc=False):
     def name(self) -> str:
         return self.summary.device
 
+    @property
+    def is_simulated(self) -> bool:
+        return self.summary.profile.simulated
+
 
 class Calibration(Struct, omit_defaults=True):
     fleet: str

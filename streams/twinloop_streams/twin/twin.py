@@ -45,7 +45,17 @@ class Twin:
             # Versions only ever rise, even when other hardware makes the learning start again.
             version = calibration.version if calibration else 0
             calibration = Calibration(definition.name, basis, version, drifted_at=version)
-        self.calibration = calibration
+        self.calibration, self._definition = calibration, definition
+
+    @cached_property
+    def real_part(self) -> "Twin":
+        """Simulated devices put nothing on the air, so measurements are judged without them."""
+        real = [member for member in self.members if not member.is_simulated]
+        return (
+            self
+            if len(real) == len(self.members)
+            else Twin(self._definition, self.calibration, real)
+        )
 
     @cached_property
     def configs(self) -> list[Config]:
@@ -81,7 +91,11 @@ class Twin:
         return self.scenario.parameters
 
     def correct(
-        self, raw: Kpis, situation: Floats, noise: Mapping[str, float] | None = None
+        self,
+        raw: Kpis,
+        situation: Floats,
+        noise: Mapping[str, float] | None = None,
+        stretch: Mapping[str, float] | None = None,
     ) -> Estimate:
         """Add the learned offsets. ``noise`` widens the intervals, on the offsets' scale."""
         estimate, calibration = Estimate(dict(raw), {}), self.calibration
@@ -92,6 +106,7 @@ class Twin:
             offset, doubt = calibration.offsets.predict(kpi, situation, calibration.version + 1)
             centre = warp(kpi, value) + offset
             margin = Z_SCORE * math.hypot(doubt, (noise or {}).get(kpi, 0.0))
+            margin *= (stretch or {}).get(kpi, 1.0)
             estimate.kpis[kpi] = corrected = unwarp(kpi, centre)
             estimate.intervals[kpi] = unwarp(kpi, centre - margin), unwarp(kpi, centre + margin)
             for follower, power in _FOLLOWERS[kpi].items():

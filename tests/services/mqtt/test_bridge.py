@@ -8,7 +8,7 @@ from tests.support.servers import wait_until
 from twinloop_services.emulator.clients import FleetClients
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
-from twinloop_services.mqtt.bridge import Bridge
+from twinloop_services.mqtt.bridge import Bridge, Source
 from twinloop_services.mqtt.connection import Broker, Connection
 from twinloop_streams.clock import wall_clock
 from twinloop_streams.log.catalogue import DEAD_LETTERS, TELEMETRY
@@ -37,7 +37,9 @@ def test_malformed_payloads_become_dead_letters_and_stall_nothing(mosquitto):  #
     log, broker = SqliteLog(), Broker.parse(mosquitto.url)
     cases = [*list(MALFORMED.items()) * 11, (b" " * 10_000_000, "past the limit")]
     with (
-        closing(Bridge(log, broker, Topics("a/b"), wall_clock, "bridge")) as bridge,
+        closing(
+            Bridge(log, broker, Source.of_devices(Topics("a/b")), wall_clock, "bridge")
+        ) as bridge,
         closing(Connection(broker)) as device,
     ):
         wait_until(lambda: bridge.step(0.1) or bridge.is_ready)

@@ -4,7 +4,7 @@ from contextlib import closing
 from tests.support.deployment import FLEET, Deployment, numbered_report
 from tests.support.faults import fault_run
 from tests.support.servers import Mosquitto, twinloop_json, wait_until
-from twinloop_services.mqtt.bridge import Bridge
+from twinloop_services.mqtt.bridge import Bridge, Source
 from twinloop_services.mqtt.connection import Broker, Connection
 from twinloop_services.serve.supervisor import Supervisor
 from twinloop_sim.errors import UnavailableError
@@ -50,7 +50,7 @@ def test_acknowledgements_follow_the_write_in_order_and_never_cross_connections(
 
     def start_bridge():
         bridge, history = (
-            Bridge(log, broker, Topics(), wall_clock, "bridge"),
+            Bridge(log, broker, Source.of_devices(Topics()), wall_clock, "bridge"),
             {"in": [], "acked": [], "written": 0},
         )
         client = bridge._client
@@ -118,7 +118,15 @@ def test_an_overflow_of_the_brokers_queue_is_reported_but_is_not_radio_loss(tmp_
 def test_a_congested_log_leaves_messages_with_the_broker(mosquitto):
     log, broker, congested = SqliteLog(), Broker.parse(mosquitto.url), []
     with closing(
-        Bridge(log, broker, Topics(), wall_clock, "bridge", None, lambda: bool(congested))
+        Bridge(
+            log,
+            broker,
+            Source.of_devices(Topics()),
+            wall_clock,
+            "bridge",
+            None,
+            lambda: bool(congested),
+        )
     ) as bridge:
         wait_until(lambda: bridge.step(0.1) or bridge.is_ready)
         congested.append(True)

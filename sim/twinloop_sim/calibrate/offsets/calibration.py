@@ -64,7 +64,7 @@ def _read(path: Path, value: str, ignore: Iterable[str]) -> _Samples:
     states, state = np.unique(columns, axis=0, return_inverse=True)
     if len(states) > MAX_STATES or len(np.unique(state[is_real])) > MAX_MEASURED_STATES:
         raise LimitError(
-            f"{path}: the limit is {MAX_STATES:,} states, {MAX_MEASURED_STATES:,} of them measured; "
+            f"{path}: the limit is {MAX_STATES:,} states, {MAX_MEASURED_STATES:,} measured; "
             f"is one of {', '.join(names)} to be ignored?"
         )
     sides = np.full((2, len(states), len(LEVELS)), np.nan)

@@ -1,0 +1,1 @@
+"""FIT IoT-LAB nodes in the loop."""

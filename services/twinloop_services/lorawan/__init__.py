@@ -1,0 +1,1 @@
+"""LoRaWAN network servers in the loop."""
