@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+unexport PYTHONDONTWRITEBYTECODE  # the tests start many processes
 
 .PHONY: install demo test lint bench
 
@@ -11,11 +12,11 @@ install: .venv/.installed
 	touch $@
 
 .venv/.installed: pyproject.toml .venv/.pip
-	$(BIN)/uv pip install --quiet --python .venv --editable .
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv --editable .
 	touch $@
 
 .venv/.developing: pyproject.toml .venv/.installed
-	$(BIN)/uv pip install --quiet --python .venv --editable '.[dev,torch]'
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv --editable '.[dev,torch]'
 	touch $@
 
 demo: install

@@ -20,7 +20,7 @@ DEFAULT_GOAL = Goal("delivery_pct", ">", 90.0)
 # today. A fleet's mean delivery could hide the loss of its farthest device.
 HEADROOM = Goal("headroom_db", ">=", -0.01)
 _LEAST_HEADROOM_DB = 3.0
-_GOAL_MARGIN = 0.015  # of the bound: two or three times what the twin is usually off by
+_GOAL_MARGIN = 0.01  # of the bound: about twice what the twin is usually off by
 
 
 def goals_of(scenario: Scenario) -> tuple[Goal, ...]:

@@ -16,7 +16,7 @@ from twinloop_streams.twin.calibration import observed_kpis
 HOLD_KINDS = ("silent", "fault", "learning", "blind", "fidelity", "dwell")
 RECENT_WINDOWS = 3
 _LONG_RUN_WINDOWS = 20  # over fewer, a miss within the noise is no miss
-LEARNING_WINDOWS = 8  # before the first decision, and after a drift
+LEARNING_WINDOWS = 10  # before the first decision, and after a drift
 
 
 @dataclass(frozen=True)

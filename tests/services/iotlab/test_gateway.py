@@ -31,11 +31,13 @@ def test_ten_agents_are_reconfigured_and_one_that_is_cut_off_goes_back(way, mosq
         return Counter(device["reported"]["config"][name] for device in devices())
 
     (tmp_path / "s.toml").write_text(
-        'technology = "802.15.4"\n[devices]\ncount = 10\nradius_m = 5\nperiod_s = 0.3\n[search]\ntx_power_dbm = [0]\n'
+        'technology = "802.15.4"\n[devices]\ncount = 10\nradius_m = 5\nperiod_s = 0.3\n'
+        "[search]\ntx_power_dbm = [0]\n"
         "min_be = [3]\nmax_be = [5]\ncsma_backoffs = [4]\nframe_retries = [0, 4]\n"
     )
     (tmp_path / "c.toml").write_text(
-        '[fleets.plant]\nscenario = "s.toml"\nmode = "auto"\nsurrogate = "sklearn"\nwaves = [0.1, 1.0]'
+        '[fleets.plant]\nscenario = "s.toml"\nmode = "auto"\n'
+        'surrogate = "sklearn"\nwaves = [0.1, 1.0]'
     )
     host = build(tmp_path, "host")
     with ExitStack() as stack:

@@ -74,7 +74,7 @@ def test_uplinks_come_in_and_a_command_goes_out_and_waits_for_the_next_uplink(
     def rollout():
         return twin.get(f"{FLEET}/rollouts/1")
 
-    # Boot 7, at 60,000 s and then 72,000 s of uptime, on 14 dBm and SF7, with 1 J and then 1.6 J spent.
+    # Boot 7, on 14 dBm and SF7, with 1 J spent at 60,000 s of uptime and 1.6 J at 72,000 s.
     reports = {
         1: bytes.fromhex("110701c0cf2400210e0708e807"),
         21: bytes.fromhex("11070280f92b00210e0708c00c"),
@@ -83,7 +83,8 @@ def test_uplinks_come_in_and_a_command_goes_out_and_waits_for_the_next_uplink(
     with Mosquitto() as server:
         settings = f'kind = "{kind}"\nurl = "{server.url}"\napplication = "app"'
         (tmp_path / "c.toml").write_text(
-            f'[fleets.plant]\nscenario = "vineyard"\nmode = "auto"\n[fleets.plant.server]\n{settings}'
+            f'[fleets.plant]\nscenario = "vineyard"\nmode = "auto"\n'
+            f"[fleets.plant.server]\n{settings}"
         )
         with (
             Service(tmp_path / "c.toml", "--mqtt", mosquitto.url) as twin,

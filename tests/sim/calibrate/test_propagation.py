@@ -68,7 +68,8 @@ def test_both_engines_use_the_model_and_its_empirical_fading(survey, engine):
     ns3()
     path = survey[0] / "scenario.toml"
     path.write_text(
-        'technology = "802.15.4"\nduration_s = 2000\n[devices]\npositions_m = [[22, 3], [-22, 3]]\nperiod_s = 1\n'
+        'technology = "802.15.4"\nduration_s = 2000\n[devices]\n'
+        "positions_m = [[22, 3], [-22, 3]]\nperiod_s = 1\n"
         '[propagation]\nmodel_file = "model.json"\n[config]\nframe_retries = 0'
     )
     outcome = run(load_scenario(path), engine=engine)

@@ -1,0 +1,78 @@
+"""The wheel, and what earlier releases stored."""
+
+import json
+import os
+import shutil
+import site
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+from tests.support.needs import ROOT
+from tests.support.servers import Service, free_port, wait_until
+
+PACKAGES = ("sim/twinloop_sim", "streams/twinloop_streams", "services/twinloop_services")
+
+
+def test_the_wheel_holds_every_file_and_runs_outside_the_checkout():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        subprocess.run(
+            [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder],
+            cwd=ROOT,
+            check=True,
+        )
+        with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+            wheel.extractall(folder / "installed")
+            sources = (
+                path
+                for package in PACKAGES
+                for path in (ROOT / package).rglob("*")
+                if path.is_file()
+            )
+            wanted = {
+                "/".join(path.relative_to(ROOT).parts[1:])
+                for path in sources
+                if "__pycache__" not in path.parts
+            }
+            assert wanted <= set(wheel.namelist())
+
+        # Without site, the libraries can be found but the checkout cannot.
+        env = os.environ | {
+            "PYTHONPATH": os.pathsep.join([str(folder / "installed"), *site.getsitepackages()])
+        }
+        for arguments in (
+            ["init", "vineyard"],
+            [
+                "optimize",
+                "vineyard.toml",
+                "--method",
+                "random",
+                "--budget",
+                "3",
+                "--report",
+                "r.html",
+            ],
+        ):
+            subprocess.run(
+                [sys.executable, "-S", "-m", "twinloop_services", *arguments],
+                cwd=folder,
+                env=env,
+                check=True,
+            )
+        assert (folder / "r.html").exists()
+
+
+def test_a_data_folder_of_format_1_opens_whole(tmp_path):
+    """It holds a finished rollout, a dead letter, and a report that was stored but not yet read."""
+    fixture = ROOT / "tests/fixtures/format-1"
+    shutil.copytree(fixture, tmp_path / "data")
+    (tmp_path / "c.toml").write_text(f'data = "data"\n[mqtt]\nlisten = "127.0.0.1:{free_port()}"')
+    with Service(tmp_path / "c.toml") as service:
+        wait_until(lambda: service.get("/v1/fleets/plant/devices/late"))
+        for path, expected in json.loads((fixture / "answers.json").read_text()).items():
+            answer = service.get(f"/v1/fleets/plant{path}")
+            assert {key: answer[key] for key in expected} == expected, path
+        assert service.http.post("/v1/fleets/plant/what-if").json()["kpis"]["delivery_pct"] > 90
