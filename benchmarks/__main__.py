@@ -13,6 +13,10 @@ NAMES = (
     "faults",
     "calibration",
     "bridging",
+    "hybrid",
+    "scale",
+    "levels",
+    "delay",
 )
 
 if __name__ == "__main__":

@@ -75,10 +75,12 @@ def test_deep_nesting_is_refused(start, tmp_path):
         load_scenario(tmp_path / "file")
 
 
-@pytest.mark.parametrize("change", ["count=100001", "gateways=2001", "duration_s=6e6"])
+@pytest.mark.parametrize(
+    "change", ["count=2000001", "gateways=50001", "duration_s=6e6", "rule.steps=1001"]
+)
 def test_a_scenario_is_bounded(change):
     with pytest.raises(InputError, match="less than or equal to"):
-        load_scenario("factory", [change])
+        load_scenario("factory", ["rule.name=x", change])
 
 
 def test_replications_and_configurations_are_bounded():

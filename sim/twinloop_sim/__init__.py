@@ -6,13 +6,14 @@ The names listed here are Twinloop's Python API. Every module below this one is 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from twinloop_sim.engine.simulation import simulate
 from twinloop_sim.errors import InputError, TwinloopError
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_sim.search.methods import start_search
 from twinloop_sim.search.optimize import optimize
+from twinloop_sim.simulation.simulation import simulate
 
 if TYPE_CHECKING:
+    from twinloop_sim.calibrate.delay.calibration import calibrate_delay
     from twinloop_sim.calibrate.energy.calibration import calibrate_energy
     from twinloop_sim.calibrate.offsets.calibration import calibrate_offsets
     from twinloop_sim.calibrate.propagation.calibration import calibrate_propagation
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "TwinloopError",
+    "calibrate_delay",
     "calibrate_energy",
     "calibrate_offsets",
     "calibrate_propagation",

@@ -21,6 +21,8 @@ REPORTED = (
     "duty_cycle_pct",
     "downlink_delivery_pct",
     "downlink_latency_ms",
+    "backhaul_ms",
+    "end_to_end_ms",
 )
 HIGHER_IS_BETTER = frozenset(
     {"delivery_pct", "battery_days", "bytes_per_joule", "downlink_delivery_pct"}

@@ -34,9 +34,9 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def twinloop(*arguments, **options):
+def twinloop(*arguments, timeout=300, **options):
     command = [*TWINLOOP, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 
 def twinloop_json(*arguments, **options):

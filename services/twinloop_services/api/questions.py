@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, HTTPException, Query
@@ -10,11 +11,13 @@ from pydantic import BaseModel, Field
 
 from twinloop_services.api.context import Fleet, TheLog
 from twinloop_services.monitoring.process import WHAT_IF_SECONDS
-from twinloop_sim.engine.simulation import Simulation
+from twinloop_sim.engine.estimate import Levels
 from twinloop_sim.files.documents import Section, validate
 from twinloop_sim.kpis import Intervals, Kpis
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
 from twinloop_sim.scenario.model import Scenario, merge
+from twinloop_sim.simulation.runs import on_this_machine
+from twinloop_sim.simulation.simulation import Simulation
 from twinloop_streams.runtime.fleets import load_twin
 from twinloop_streams.twin.what_if import what_if
 
@@ -29,6 +32,9 @@ class Question(Section):
     config: dict[str, Any] = Field(default_factory=dict, examples=[{"frame_retries": 5}])
     devices: dict[str, Any] = Field(default_factory=dict, examples=[{"count": 80}])
     duration_s: float | None = None
+    resolution: str | None = Field(None, examples=["auto"])
+    focus: dict[str, Any] | None = Field(None, examples=[{"radius_m": 500}])
+    backhaul: dict[str, Any] | None = Field(None, examples=[{"delay_ms": 40}])
     seed: int = Field(0, ge=0)
     engine: str = "fast"
 
@@ -38,6 +44,8 @@ class Answer(BaseModel):
     intervals: Intervals = Field(description="90% intervals")
     calibration_version: int | None = Field(description="0 until the twin has learned something")
     ends: dict[str, Kpis] = Field(description="the two ends of a scenario that has a peak")
+    resolution: Levels | None = Field(description="the devices at each level of detail")
+    timeline: list[Kpis] = Field(description="each step of a scenario that has a rule")
 
 
 @contextmanager
@@ -73,7 +81,11 @@ def simulate_scenario(
         document = merge(document, {key: body[key] for key in body if key != "scenario"})
     scenario = validate(Scenario, document, "the scenario")
     simulation = Simulation(
-        scenario, seed=seed, replications=replications, engine=engine, threads=1
+        scenario,
+        seed=seed,
+        replications=replications,
+        engine=engine,
+        runner=partial(on_this_machine, threads=1),
     )
     simulation.check_size(1, MAX_FRAMES_PER_RUN)
     with _turn():

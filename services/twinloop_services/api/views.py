@@ -82,6 +82,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
             "fading_db": calibration.fading.deviation_db,
             "links": _links_view(twin.real_part),
             "interference": vars(calibration.interference.mean),
+            "transit_ms": calibration.transit_ms,
             "drifts": calibration.drifts,
             "fault": calibration.fault,
         },

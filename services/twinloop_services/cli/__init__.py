@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from twinloop_services.cli import calibrate, iotlab, offline, running
+from twinloop_services.cli import backhaul, calibrate, iotlab, offline, running
 
 app = typer.Typer(
     help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
@@ -26,6 +26,8 @@ for command in (
     app.command()(command)
 app.add_typer(calibrate.app, name="calibrate")
 app.add_typer(iotlab.app, name="iotlab")
+app.add_typer(backhaul.topology, name="topology")
+app.add_typer(backhaul.traffic, name="traffic")
 
 
 def _show_version(wanted: bool) -> None:

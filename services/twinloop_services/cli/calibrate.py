@@ -139,3 +139,28 @@ def kpi(
     _present(
         "KPI", calibrate_kpi(file, value=value, ignore=ignore or (), seed=seed), report, as_json
     )
+
+
+@app.command()
+def delay(
+    file: Annotated[
+        Path, typer.Argument(help="A table of send times, sizes and delays; or GeNSim traffic.")
+    ],
+    topology: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Fit to the detailed model of this.")
+    ] = None,
+    sample: Annotated[float, typer.Option(min=0, max=1, help="Its share of the traffic.")] = 0.05,
+    filter_outliers: Annotated[
+        bool, typer.Option("--filter/--no-filter", help="Drop delays beyond 1.5 IQR.")
+    ] = True,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Constant delay, constant bandwidth and latency-rate, for a scenario's [backhaul]."""
+    from twinloop_sim.calibrate.delay.calibration import calibrate_delay, two_step
+
+    if topology:
+        result = two_step(topology, file, sample)
+    else:
+        result = calibrate_delay(file, filter_outliers=filter_outliers)
+    _present("Delay", result, report, as_json)

@@ -1,7 +1,8 @@
 """Commands that work on files."""
 
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +14,25 @@ from twinloop_services.cli.options import (
     ScenarioName,
     Seed,
 )
+
+if TYPE_CHECKING:
+    from twinloop_sim.simulation.runs import Runner
+
+Workers = Annotated[
+    str | None, typer.Option("--kafka", metavar="HOST:PORT", help="Use its simulation workers.")
+]
+KafkaConfig = Annotated[Path | None, typer.Option("--config", help="For the rest of [kafka].")]
+
+
+def _runner(kafka: str | None, config: Path | None) -> "AbstractContextManager[Runner]":
+    if kafka is None:
+        from twinloop_sim.simulation.runs import on_this_machine
+
+        return nullcontext(on_this_machine)
+    from twinloop_services.serve.connections import simulation_workers
+    from twinloop_services.serve.settings import load_settings
+
+    return simulation_workers(load_settings(config, {"kafka": {"servers": kafka}}).kafka)
 
 
 def init(
@@ -41,17 +61,20 @@ def simulate(
     engine: EngineName = "fast",
     seed: Seed = 0,
     replications: Replications = None,
+    kafka: Workers = None,
+    config: KafkaConfig = None,
     as_json: AsJson = False,
 ) -> None:
     """Simulate a scenario, and print its KPIs with 90% intervals."""
     import twinloop_sim
     from twinloop_services.cli import output, present
+    from twinloop_sim.simulation.simulation import Simulation
 
     loaded = twinloop_sim.load_scenario(scenario, assignments or ())
-    with output.progress_bar("Simulating"):
-        estimate = twinloop_sim.simulate(
-            loaded, seed=seed, replications=replications, engine=engine
-        )
+    with _runner(kafka, config) as runner, output.progress_bar("Simulating"):
+        (estimate,) = Simulation(
+            loaded, seed=seed, replications=replications, engine=engine, runner=runner
+        ).estimates([{}])
     if as_json:
         output.print_json({**vars(estimate), "config": loaded.device_config(), "engine": engine})
     else:
@@ -82,6 +105,8 @@ def optimize(
     engine: EngineName = "fast",
     seed: Seed = 0,
     replications: Replications = None,
+    kafka: Workers = None,
+    config: KafkaConfig = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the best configuration: goals first, then TOPSIS closeness."""
@@ -92,7 +117,7 @@ def optimize(
 
     if (scenario is None) == (table is None):
         raise twinloop_sim.InputError("give either a SCENARIO or --table CSV")
-    with output.progress_bar("Searching") as progress:
+    with _runner(kafka, config) as runner, output.progress_bar("Searching") as progress:
         result = twinloop_sim.optimize(
             table or twinloop_sim.load_scenario(scenario or "", assignments or ()),
             method=method,
@@ -107,6 +132,7 @@ def optimize(
             replications=replications,
             seed=seed,
             progress=progress,
+            _runner=runner,
         )
     if as_json:
         output.print_json(result)

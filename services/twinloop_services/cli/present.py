@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from twinloop_services.cli.output import err, out, print_table, printable
 from twinloop_services.reports.search import ranking, regressors, verdict
-from twinloop_sim.engine.estimate import Estimate
-from twinloop_sim.kpis import format_number
+from twinloop_sim.engine.estimate import Estimate, Levels
+from twinloop_sim.kpis import Kpis, format_number
 from twinloop_sim.radio.parameters import format_config
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.result import SearchResult
@@ -38,6 +38,31 @@ def show_estimate(estimate: Estimate, scenario: Scenario) -> None:
         )
     out.print(format_config(scenario.device_config()))
     print_table(rows)
+    if estimate.timeline:
+        _show_timeline(estimate.timeline, scenario)
+    if estimate.resolution and estimate.resolution.analytic:
+        out.print(_levels_in_words(estimate.resolution))
+
+
+def _show_timeline(timeline: list[Kpis], scenario: Scenario) -> None:
+    moving = [name for name in scenario.parameters if len({step[name] for step in timeline}) > 1]
+    names, every = (
+        ["delivery_pct", "latency_ms", "power_mw", *moving],
+        -(-len(timeline) // _MOST_ROWS),
+    )
+    rows = [
+        [f"{number * scenario.run_s:,g}", *(format_number(step[name]) for name in names)]
+        for number, step in enumerate(timeline)
+    ]
+    title = "Under the rule, with mean settings; the KPIs above are of the last third"
+    print_table([["From (s)", *names], *rows[::every]], title)
+
+
+def _levels_in_words(levels: Levels) -> str:
+    words = f"{levels.packet:,} devices ran packet by packet, and {levels.analytic:,} were modelled"
+    if levels.analytic_error_pct is None:
+        return f"{words}, without a check."
+    return f"{words}; the model was corrected by up to {levels.analytic_error_pct:.1f} points."
 
 
 def _sparkline(scores: Sequence[float | None], width: int = 50) -> str:

@@ -96,7 +96,7 @@ def serve(
     kafka: KafkaServers = None,
     role: Annotated[
         list[str] | None,
-        typer.Option(help="bridge, device, fleet, controller, dispatcher, sink or api."),
+        typer.Option(help="bridge, device, fleet, controller, dispatcher, sink, api or simulator."),
     ] = None,
     client_id: Annotated[str | None, typer.Option(help="Each bridge needs its own.")] = None,
     as_json: AsJson = False,

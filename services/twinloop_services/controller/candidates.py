@@ -45,8 +45,8 @@ def live_values(scenario: Scenario) -> dict[str, tuple[Value, ...]]:
 
     Gateways drop uplinks without a CRC, and confirmations use up downlink time that others need.
     """
-    values = scenario.search_values()
-    left_alone = {"gateways", *({"crc", "confirmed"} - scenario.search.keys())}
+    values = scenario.device_values()
+    left_alone = {"crc", "confirmed"} - scenario.search.keys()
     return {name: options for name, options in values.items() if name not in left_alone}
 
 

@@ -2,16 +2,19 @@
 
 import re
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 from pydantic import field_validator
 
+from twinloop_sim.arrays import Floats
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section
 from twinloop_streams.messages.device import Report, Telemetry
 
 Line = tuple[float, str, str]  # time, node, text
+Times = dict[str, list[float]]
 
 _TOGETHER_S = 0.1  # a packet's two lines are this near in time, in either order
 
@@ -33,17 +36,31 @@ class Patterns(Section):
         return pattern
 
 
-def _node_behind(receipts: list[float], sendings: dict[str, list[float]]) -> str:
-    """An address belongs to the node whose sendings keep coinciding with its receipts."""
-    votes: Counter[str] = Counter()
-    for node, times in sendings.items():
-        nearby = (
-            bisect_left(times, t + _TOGETHER_S) > bisect_left(times, t - _TOGETHER_S)
-            for t in receipts
-        )
-        votes[node] = sum(nearby)
-    node, count = votes.most_common(1)[0]
-    return node if count else ""
+def _gaps_s(times: list[float], others: list[float]) -> Floats:
+    """From each time to the nearest of the others, and at most ``_TOGETHER_S``."""
+    padded = np.array([-np.inf, *others, np.inf])
+    after = padded.searchsorted(times)
+    return np.minimum(np.minimum(padded[after] - times, times - padded[after - 1]), _TOGETHER_S)
+
+
+def _nodes_behind(receipts: Times, sendings: Times) -> dict[str, str]:
+    """Pairs addresses with nodes, one to one, so that receipts lie nearest to sendings."""
+    from scipy.optimize import linear_sum_assignment
+
+    addresses, nodes = [name for name in receipts if name not in sendings], list(sendings)
+    if not (addresses and nodes):
+        return {}
+    closeness = np.array(
+        [
+            [
+                np.sum(_TOGETHER_S**2 - _gaps_s(sendings[node], receipts[address]) ** 2)
+                for node in nodes
+            ]
+            for address in addresses
+        ]
+    )
+    pairs = zip(*linear_sum_assignment(closeness, maximize=True), strict=True)
+    return {addresses[row]: nodes[column] for row, column in pairs if closeness[row, column] > 0}
 
 
 def count_packets(
@@ -51,21 +68,20 @@ def count_packets(
 ) -> Iterator[Telemetry]:
     """A report for each packet sent, with what had arrived by the time of the next."""
     sent, received = re.compile(patterns.sent), re.compile(patterns.received)
-    sendings: dict[str, list[float]] = defaultdict(list)
-    receipts: dict[str, list[float]] = defaultdict(list)
+    sendings: Times = defaultdict(list)
+    receipts: Times = defaultdict(list)
     for time, node, text in sorted(lines):
         if sent.search(text):
             sendings[node].append(time)
         elif found := received.search(text):
             receipts[found.groupdict().get("sender") or node].append(time)
-    for address in [name for name in receipts if name not in sendings and sendings]:
-        receipts[_node_behind(receipts[address], sendings)] += receipts.pop(address)
+    for address, node in _nodes_behind(receipts, sendings).items():
+        receipts[node] += receipts.pop(address)
     for node, times in sendings.items():
-        arrivals = sorted(receipts[node])
-        for seq, (time, until) in enumerate(
-            zip(times, [*times[1:], float("inf")], strict=True), start=1
-        ):
-            delivered = min(bisect_left(arrivals, until - _TOGETHER_S), seq)
-            yield Telemetry(
-                fleet, node, time, Report(boot, seq, time, sent=seq, delivered=delivered)
-            )
+        arrivals, delivered, counted = sorted(receipts[node]), 0, 0
+        for seq, (time, until) in enumerate(zip(times, [*times[1:], np.inf], strict=True), start=1):
+            arrived = bisect_left(arrivals, until - min(_TOGETHER_S, (until - time) / 2))
+            # More receipts than sendings are repeats, which must not make up for a later loss.
+            delivered, counted = min(delivered + arrived - counted, seq), arrived
+            report = Report(boot, seq, time, sent=seq, delivered=delivered)
+            yield Telemetry(fleet, node, time, report)

@@ -5,13 +5,18 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from twinloop_services.mqtt.connection import Broker, Tls
 from twinloop_services.secrets import secret
 from twinloop_services.serve.data_folder import open_data
 from twinloop_services.serve.settings import KafkaSection, Settings
 from twinloop_sim.errors import InputError
+from twinloop_sim.simulation.runs import Runner
 from twinloop_streams.log.protocol import Log
+
+if TYPE_CHECKING:
+    from twinloop_streams.log.kafka.log import KafkaLog
 
 
 def tls_context(files: Tls) -> ssl.SSLContext:
@@ -35,7 +40,7 @@ def broker_at(url: str, files: Tls | None = None, secrets: str = "MQTT") -> Brok
     )
 
 
-def _kafka_log(section: KafkaSection) -> Log:
+def _kafka_log(section: KafkaSection) -> "KafkaLog":
     from twinloop_streams.log.kafka.cluster import KafkaSettings
     from twinloop_streams.log.kafka.log import KafkaLog
 
@@ -59,3 +64,11 @@ def open_log(settings: Settings, *, is_owner: bool = True) -> Iterator[Log]:
     else:
         with open_data(Path(settings.data), is_owner=is_owner) as embedded:
             yield embedded
+
+
+@contextmanager
+def simulation_workers(section: KafkaSection) -> Iterator[Runner]:
+    from twinloop_streams.runtime.simulations import KafkaRunner
+
+    with closing(_kafka_log(section)) as log, closing(KafkaRunner(log)) as runner:
+        yield runner

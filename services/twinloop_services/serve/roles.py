@@ -23,14 +23,15 @@ from twinloop_streams.runtime.workers import DEVICE_READER, FLEET_READER, Device
 if TYPE_CHECKING:
     from twinloop_streams.log.kafka.log import KafkaLog
 
-ROLES = ("bridge", "device", "fleet", "controller", "dispatcher", "sink", "api")
+ROLES = ("bridge", "device", "fleet", "controller", "dispatcher", "sink", "api", "simulator")
 ON_MQTT = ("bridge", "dispatcher")
 
 
 def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
     names = [name.strip().removesuffix("-stage") for text in asked for name in text.split(",")]
     if not names or "all" in names:
-        return [role for role in ROLES if role != "sink" or settings.influxdb.url]
+        is_useful = {"sink": settings.influxdb.url, "simulator": settings.kafka.servers}
+        return [role for role in ROLES if is_useful.get(role, True)]
     for name in names:
         if name not in ROLES:
             raise InputError(unknown("role", name, ROLES))
@@ -96,6 +97,10 @@ def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Wor
         from twinloop_services.controller.worker import ControllerWorker
 
         return ControllerWorker(log, wall_clock)
+    if role == "simulator":
+        from twinloop_streams.runtime.simulations import SimulationWorker
+
+        return SimulationWorker(log)
     if role == "sink":
         from twinloop_services.monitoring.influxdb import Influx
         from twinloop_services.monitoring.sink import Sink

@@ -11,7 +11,7 @@ from twinloop_services.controller.records import Control
 from twinloop_services.lorawan.servers import NetworkServer
 from twinloop_services.mqtt.connection import Tls
 from twinloop_services.replay.serial_logs import Patterns
-from twinloop_sim.errors import InputError
+from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.documents import Section, read_document, validate
 from twinloop_sim.scenario.load import example_names, load_scenario
 from twinloop_sim.scenario.model import Scenario, merge
@@ -97,6 +97,8 @@ def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str
 
 
 def definition_of(name: str, scenario: Scenario | None, control: Control) -> FleetDefinition:
+    if scenario and scenario.devices.number > MAX_DEVICES_PER_FLEET:
+        raise LimitError(f"fleet {name!r}: a fleet has at most {MAX_DEVICES_PER_FLEET:,} devices")
     document = scenario.model_dump(mode="json", exclude_defaults=True) if scenario else None
     chosen = control.model_dump(mode="json", exclude_defaults=True, exclude={"scenario", "server"})
     return FleetDefinition(check_name("fleet", name), document, chosen)

@@ -25,13 +25,14 @@ class Cells:
 def divide_into_cells(
     devices_m: Floats,
     gateways_m: Floats,
+    best: Ints,
     loss_db: Floats,
     path_loss: LogDistance,
     *,
     jammer_m: tuple[float, float, float] | None,
     random: np.random.Generator,
 ) -> Cells:
-    best = loss_db.argmin(axis=1)
+    """``best`` is each device's gateway, and ``loss_db`` its loss to that one."""
     gateways, members = np.unique(best, return_counts=True)
     if (links := int((members**2).sum())) > MAX_LINKS:
         raise LimitError(f"the cells hold {links:,} links, and the limit is {MAX_LINKS:,}")
@@ -45,8 +46,10 @@ def divide_into_cells(
         device_node[devices] = first + 1 + np.arange(len(devices))
         device_gateway[devices] = first
         nodes_m = np.vstack([gateways_m[gateway], devices_m[devices], jammers_m])
-        upper_db = np.triu(path_loss.draw_loss_db(nodes_m, nodes_m, random), 1)
-        upper_db[0, 1 : 1 + len(devices)] = loss_db[devices, gateway]
+        upper_db = np.triu(
+            path_loss.shadowed_db(path_loss.mean_loss_db(nodes_m, nodes_m), random), 1
+        )
+        upper_db[0, 1 : 1 + len(devices)] = loss_db[devices]
         tables.append(np.exp((upper_db + upper_db.T).ravel() * -np.log(10) / 10, dtype=np.float32))
         rows.append(offset + size * np.arange(size) - first)
         offset += size**2

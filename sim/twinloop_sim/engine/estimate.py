@@ -20,10 +20,23 @@ Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
+class Levels:
+    """How many devices each level of detail stood for."""
+
+    packet: int
+    analytic: int = 0
+    analytic_error_pct: float | None = None  # in points of delivery, before it was corrected
+
+
+@dataclass(frozen=True)
 class Estimate:
     kpis: Kpis
     intervals: Intervals  # of the mean; None without at least two replications
     ends: dict[str, Kpis] = field(default_factory=dict)  # of a scenario with a peak
+    resolution: Levels | None = None
+    timeline: list[Kpis] = field(
+        default_factory=list
+    )  # under a rule: each step, with mean settings
 
 
 @cache

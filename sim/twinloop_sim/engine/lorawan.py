@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from twinloop_sim.arrays import Records
+from twinloop_sim.arrays import Bools, Records
 from twinloop_sim.engine.kernels import core, lorawan_mac
 from twinloop_sim.engine.kernels.lorawan_channel import FOREIGN, GATEWAY, LINK, SIGNAL, Air
+from twinloop_sim.engine.lorawan_load import blocking_by_others
 from twinloop_sim.engine.network import Network, Settings, from_db
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.engine.traffic import Traffic
@@ -59,22 +60,33 @@ def _set_radios(devices: Records, network: Network, settings: Settings) -> None:
     )
 
 
-def _connect(nodes: Records, network: Network) -> Air:
-    scenario, loss_db = network.scenario, network.loss_db
+def audible_links(network: Network, settings: Settings) -> Bools:
+    """Which of ``network.loss_db`` are strong enough to matter."""
+    snr_db = lora.required_snr_db(np.max(settings["spreading_factor"]))
+    floor_dbm = network.scenario.hardware.noise_dbm + snr_db - _NEGLIGIBLE_DB
+    reach_db = settings["tx_power_dbm"] + _LUCKY_FADE * network.fading_db - floor_dbm
+    return network.loss_db <= reach_db[:, None]
+
+
+def _connect(nodes: Records, network: Network, settings: Settings) -> Air:
+    scenario, snr_db = network.scenario, lora.required_snr_db(lora.SPREADING_FACTORS)
+    sender, column = np.nonzero(audible_links(network, settings))
+    gateway, loss_db = network.gateway_index[sender, column], network.loss_db[sender, column]
     if network.jammer:
-        jammer_m = np.array([network.jammer.position_m])
-        loss_db = np.vstack([loss_db, network.path_loss.mean_loss_db(jammer_m, network.gateways_m)])
-    snr_db = lora.required_snr_db(lora.SPREADING_FACTORS)
-    floor_dbm = scenario.hardware.noise_dbm + snr_db.min() - _NEGLIGIBLE_DB
-    reach_db = 10 * np.log10(nodes["power"]) + _LUCKY_FADE * nodes["fading_db"] - floor_dbm
-    sender, gateway = np.nonzero(loss_db <= reach_db[:, None])
-    order = np.lexsort([loss_db[sender, gateway], sender])
+        jammer_m, every = np.array([network.jammer.position_m]), np.arange(len(network.gateways_m))
+        sender, gateway = (
+            np.append(sender, np.full_like(every, len(network))),
+            np.append(gateway, every),
+        )
+        loss_db = np.append(loss_db, network.path_loss.mean_loss_db(jammer_m, network.gateways_m))
+    order = np.lexsort([loss_db, sender])
     links = np.zeros(len(order), LINK)
-    links["gateway"], links["gain"] = gateway[order], from_db(-loss_db[sender, gateway][order])
+    links["gateway"], links["gain"] = gateway[order], from_db(-loss_db[order])
     bounds = np.searchsorted(sender, np.arange(len(nodes) + 1))
     nodes["first_link"], nodes["end_link"] = bounds[:-1], bounds[1:]
 
     gateways = np.zeros(len(network.gateways_m), GATEWAY)
+    gateways["blocked_chance"] = blocking_by_others(network, settings)
     heard = np.bincount(gateway, minlength=len(gateways))
     gateways["first_signal"] = gateways["end_signal"] = np.cumsum(heard) - heard
     required_sir = np.zeros((FOREIGN + 1, FOREIGN + 1))
@@ -123,7 +135,7 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         (_pause(first_pct), _pause(second_pct)),
         *network.jammer_timing_us,
     )
-    air, heard = _connect(nodes, network), np.zeros(len(network.gateways_m), np.int64)
+    air, heard = _connect(nodes, network, settings), np.zeros(len(network.gateways_m), np.int64)
     lorawan_mac.run_network(air, nodes, packets, core.new_agenda(len(nodes)), heard, rules)
 
     state_s = devices["state_us"] / 1e6

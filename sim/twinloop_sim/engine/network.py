@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from twinloop_sim.arrays import Floats
+from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.cells import Cells, divide_into_cells
+from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.parameters import Value
 from twinloop_sim.radio.propagation import LogDistance
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.scenario.sections import Backhaul
 
 Settings = Mapping[str, Value | Floats]  # for each parameter, one value or one for each device
 
@@ -53,7 +55,8 @@ class Network:
     duration_s: float
     devices_m: Floats
     gateways_m: Floats
-    loss_db: Floats  # devices x gateways, the same in both directions
+    gateway_index: Ints  # a row for each device: the gateways that may hear it
+    loss_db: Floats  # to each of those, the same in both directions
     path_loss: LogDistance  # for every other link
     site_seed: int  # draws the shadowing of those links
     fading_db: Floats  # standard deviation from frame to frame, for each device
@@ -63,29 +66,55 @@ class Network:
     voltage_v: float
     interference: Interference = Interference()
     jammer: Jammer | None = None
+    backhaul: Backhaul | None = None
+    load_erlangs: Floats | None = None  # at each gateway, where this is a patch of a larger network
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":
         devices_m, gateways_m = place_devices_m(scenario.devices), place_gateways_m(scenario)
-        random = np.random.default_rng([site_seed, 0])
+        path_loss, random = scenario.path_loss, np.random.default_rng([site_seed, 0])
+        index, loss_db = gateway_loss_db(scenario.technology, path_loss, devices_m, gateways_m)
         each = np.ones(len(devices_m))
         return cls(
             scenario=scenario,
             duration_s=scenario.run_s,
             devices_m=devices_m,
             gateways_m=gateways_m,
-            loss_db=scenario.path_loss.draw_loss_db(devices_m, gateways_m, random),
-            path_loss=scenario.path_loss,
+            gateway_index=index,
+            loss_db=path_loss.shadowed_db(loss_db, random),
+            path_loss=path_loss,
             site_seed=site_seed,
             fading_db=each * scenario.fading_db,
             period_s=each * scenario.devices.period_s,
             payload_bytes=each * scenario.devices.payload_bytes,
             currents_ma=scenario.hardware.currents_ma,
             voltage_v=scenario.hardware.voltage_v,
+            backhaul=scenario.backhaul,
         )
 
     def __len__(self) -> int:
         return len(self.devices_m)
+
+    @cached_property
+    def best_gateway(self) -> Ints:
+        return self.gateway_index[np.arange(len(self)), self.loss_db.argmin(axis=1)]
+
+    @cached_property
+    def frames(self) -> float:
+        """How many uplink packets a run offers."""
+        return self.duration_s * float((1 / self.period_s).sum())
+
+    @property
+    def listens_when_idle(self) -> bool:
+        scenario = self.scenario
+        is_on = scenario.hardware.listens_when_idle or scenario.downlink is not None
+        return is_on and scenario.technology == "802.15.4"
+
+    def energy_j(self, state_s: Floats, settings: Settings) -> Floats:
+        """Equation 2 of the COSIMIA paper: the sum of current x time x voltage."""
+        power_dbm = np.asarray(settings["tx_power_dbm"], dtype=float)
+        exposure_s = self.scenario.hardware.exposure_s(state_s, power_dbm)
+        return (exposure_s * self.currents_ma).sum(axis=1) * self.voltage_v / 1e3
 
     @property
     def queue_packets(self) -> int:
@@ -105,7 +134,8 @@ class Network:
         return divide_into_cells(
             self.devices_m,
             self.gateways_m,
-            self.loss_db,
+            self.best_gateway,
+            self.loss_db.min(axis=1),
             self.path_loss,
             jammer_m=self.jammer.position_m if self.jammer else None,
             random=np.random.default_rng([self.site_seed, 1]),

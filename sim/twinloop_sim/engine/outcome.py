@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from twinloop_sim.arrays import Floats, Ints, Records
+from twinloop_sim.arrays import Bools, Floats, Ints, Records
 from twinloop_sim.engine.kernels.core import DELIVERED, PENDING, TX
 from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.engine.tally import LATENCY_POINTS, Tally
 from twinloop_sim.engine.traffic import Traffic
-from twinloop_sim.kpis import LATENCY_PERCENTILES, Kpis
+from twinloop_sim.kpis import Kpis
+from twinloop_sim.scenario.sections import Backhaul
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,7 +21,7 @@ class Outcome:
     settings: Settings
     traffic: Traffic
     uplink: Records  # each packet's fate and latency, in the order of traffic.uplink
-    downlink: Records
+    downlink: Records  # likewise
     transmissions: Ints
     state_s: Floats  # devices x STATES
 
@@ -55,40 +56,51 @@ class Outcome:
 
     @cached_property
     def energy_j(self) -> Floats:
-        """Equation 2 of the COSIMIA paper: the sum of current x time x voltage."""
-        network = self.network
-        exposure_s = network.scenario.hardware.exposure_s(self.state_s, self.tx_power_dbm)
-        return (exposure_s * network.currents_ma).sum(axis=1) * network.voltage_v / 1e3
+        return self.network.energy_j(self.state_s, self.settings)
+
+    def _backhaul_ms(self, backhaul: Backhaul) -> Floats:
+        """For each of ``latencies_ms``. A packet goes on from its device's best gateway."""
+        network, flow = self.network, self.traffic.uplink
+        device = flow.device[self._arrived]
+        arrival_s = flow.created_us[self._arrived] / 1e6 + self.latencies_ms / 1e3
+        size_bytes = network.payload_bytes[device] + backhaul.overhead_bytes
+        return backhaul.delay_model.on_paths_ms(network.best_gateway[device], arrival_s, size_bytes)
+
+    def tally(self, chosen: Bools | None = None) -> Tally:
+        """Of all the devices, or the chosen ones."""
+        network, traffic, delivered = self.network, self.traffic, self.delivered
+        devices: Bools | slice = slice(None) if chosen is None else chosen
+        packets = slice(None) if chosen is None else np.repeat(chosen, delivered)
+        latencies_ms = np.sort(self.latencies_ms[packets])
+        places = np.arange(LATENCY_POINTS) * len(latencies_ms) // LATENCY_POINTS
+        more = {}
+        if network.backhaul:
+            more["backhaul_sum_ms"] = float(self._backhaul_ms(network.backhaul)[packets].sum())
+        if network.scenario.downlink:
+            down = (
+                self.downlink if chosen is None else self.downlink[chosen[traffic.downlink.device]]
+            )
+            arrived_us = down["latency"][down["fate"] == DELIVERED]
+            # A class A downlink that still waits for an uplink at the end has no fate yet.
+            more["downlinks"] = int((down["fate"] != PENDING).sum())
+            more["downlinks_delivered"] = len(arrived_us)
+            more["downlink_latency_sum_ms"] = float(arrived_us.sum(dtype=float)) / 1e3
+        return Tally(
+            devices=len(delivered[devices]),
+            sent=int(self.sent[devices].sum()),
+            delivered=len(latencies_ms),
+            delivered_bytes=float(delivered[devices] @ network.payload_bytes[devices]),
+            transmissions=int(self.transmissions[devices].sum()),
+            latency_sum_ms=float(latencies_ms.sum()),
+            energy_j=float(self.energy_j[devices].sum()),
+            most_tx_s=float(self.state_s[devices, TX].max()),
+            latencies_ms=latencies_ms[places].tolist() if len(latencies_ms) else [],
+            **more,
+        )
 
     def kpis(self) -> Kpis:
-        network, latencies_ms = self.network, np.sort(self.latencies_ms)
-        scenario, sent, arrived = network.scenario, len(self.uplink), len(latencies_ms)
-        energy_j = float(self.energy_j.sum())
-        power_mw = 1e3 * energy_j / network.duration_s / len(network)
-        kpis: Kpis = {
-            "delivery_pct": ratio(100 * arrived, sent),
-            "latency_ms": ratio(latencies_ms.sum(), arrived),
-            "power_mw": power_mw,
-            "cost": scenario.gateways.unit_cost * len(network.gateways_m),
-            "transmissions_per_packet": ratio(self.transmissions.sum(), sent),
-            "battery_days": ratio(scenario.devices.battery_mah * network.voltage_v / 24, power_mw),
-            "bytes_per_joule": ratio(self.delivered @ network.payload_bytes, energy_j),
-            "duty_cycle_pct": float(100 * self.state_s[:, TX].max() / network.duration_s),
-        }
-        for percent in LATENCY_PERCENTILES:
-            value = float(latencies_ms[arrived * percent // 100]) if arrived else None
-            kpis[f"latency_p{percent}_ms"] = value
-        if scenario.downlink:
-            # A class A downlink that still waits for an uplink at the end has no fate yet.
-            fates, latencies_us = self.downlink["fate"], self.downlink["latency"]
-            down_ms = latencies_us[fates == DELIVERED].astype(float) / 1e3
-            kpis["downlink_delivery_pct"] = ratio(100 * len(down_ms), (fates != PENDING).sum())
-            kpis["downlink_latency_ms"] = ratio(down_ms.sum(), len(down_ms))
-        return kpis
+        network = self.network
+        return self.tally().kpis(network.scenario, network.duration_s, network.voltage_v)
 
 
 Engine = Callable[[Network, Settings, Traffic], Outcome]
-
-
-def ratio(part: Any, whole: Any) -> float | None:
-    return float(part / whole) if whole else None

@@ -7,8 +7,10 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints, Records
 from twinloop_sim.engine.network import Network
+from twinloop_sim.scenario.model import check_packet_level
 
 _MOST_KEPT_PACKETS = 20_000
+_RATE_SLACK = 1.05  # a twin detunes its rates after they have been checked
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Traffic:
 
 
 def draw_traffic(network: Network, seed: int) -> Traffic:
+    check_packet_level(len(network), network.frames / _RATE_SLACK)
     random = np.random.default_rng([seed, 2])
     scenario, duration_s = network.scenario, network.duration_s
     arrivals, jitter = scenario.devices.arrivals, scenario.devices.jitter_pct / 100

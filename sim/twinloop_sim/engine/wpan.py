@@ -27,22 +27,23 @@ class Run:
     nodes: Records
     packets: Records  # the uplinks, then the downlinks gateway by gateway
 
-    @property
-    def listens_when_idle(self) -> bool:
-        scenario = self.network.scenario
-        return scenario.hardware.listens_when_idle or scenario.downlink is not None
+    def _downlinks(self) -> Records:
+        packets = self.packets[len(self.traffic.uplink.device) :]
+        if not len(packets):
+            return packets
+        return packets[np.argsort(_downlink_order(self.network, self.traffic))]
 
     def outcome(self) -> Outcome:
         devices, uplinks = self.network.cells.device_node, len(self.traffic.uplink.device)
         state_s = self.nodes["state_us"][devices] / 1e6
-        rest = core.RX if self.listens_when_idle else core.SLEEP
+        rest = core.RX if self.network.listens_when_idle else core.SLEEP
         state_s[:, rest] += self.network.duration_s - state_s.sum(axis=1)
         return Outcome(
             network=self.network,
             settings=self.settings,
             traffic=self.traffic,
             uplink=self.packets[:uplinks],
-            downlink=self.packets[uplinks:],
+            downlink=self._downlinks(),
             transmissions=self.nodes["transmissions"][devices],
             state_s=np.maximum(state_s, 0.0),
         )
@@ -52,6 +53,11 @@ def _set_frames(nodes: Records, senders: Ints, payload_bytes: object) -> None:
     count, *sizes = wpan.fragments(np.asarray(payload_bytes))
     nodes["fragments"][senders] = count
     nodes["frame_us"][senders] = wpan.frame_us(np.array(sizes).T)
+
+
+def _downlink_order(network: Network, traffic: Traffic) -> Ints:
+    down = traffic.downlink
+    return np.lexsort([down.created_us, network.cells.device_gateway[down.device]])
 
 
 def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records:
@@ -64,7 +70,7 @@ def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records
     nodes["end_packet"][cells.device_node] = up.first[1:]
     if network.scenario.downlink:
         gateways, senders = cells.first_node[:-1], cells.device_gateway[down.device]
-        order = np.lexsort([down.created_us, senders])
+        order = _downlink_order(network, traffic)
         packets["created"][uplinks:] = down.created_us[order]
         packets["receiver"][uplinks:] = cells.device_node[down.device[order]]
         bounds = uplinks + np.searchsorted(senders[order], cells.first_node)
@@ -126,7 +132,7 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         round(network.duration_s * 1e6),
         network.queue_packets,
         hardware.backoff_unit_us,
-        prepared.listens_when_idle,
+        network.listens_when_idle,
         float(network.interference.busy),
         float(network.interference.loss),
         *network.jammer_timing_us,

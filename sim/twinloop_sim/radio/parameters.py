@@ -1,6 +1,6 @@
 """The parameters that can be set on a device, with their ranges and defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ Config = dict[str, Value]
 
 @dataclass(frozen=True)
 class Parameter:
-    values: tuple[Value, ...]  # what a search tries
+    values: Sequence[Value]  # what a search tries
     default: Value
     bounds: tuple[float, float] | None = None  # where any number between them may be set
     why: str = ""

@@ -41,10 +41,7 @@ class LogDistance:
         """Evenly spaced quantiles of the gain by fading, in standard deviations of decibels."""
         return _NORMAL_QUANTILES
 
-    def draw_loss_db(
-        self, senders_m: Floats, receivers_m: Floats, random: np.random.Generator
-    ) -> Floats:
-        loss_db = self.mean_loss_db(senders_m, receivers_m)
-        if self.shadowing_db:
-            loss_db += random.normal(0.0, self.shadowing_db, loss_db.shape)
-        return loss_db
+    def shadowed_db(self, mean_db: Floats, random: np.random.Generator) -> Floats:
+        if not self.shadowing_db:
+            return mean_db
+        return mean_db + random.normal(0.0, self.shadowing_db, mean_db.shape)

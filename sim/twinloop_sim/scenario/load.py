@@ -11,7 +11,8 @@ from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.documents import read_document, validate
 from twinloop_sim.files.tables import read_table
 from twinloop_sim.radio.learned_loss import read_model
-from twinloop_sim.scenario.model import Devices, Scenario, merge
+from twinloop_sim.scenario.model import Scenario, merge
+from twinloop_sim.scenario.sections import Devices
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -58,9 +59,10 @@ def _parse_assignment(assignment: str) -> dict[str, Any]:
         value = tomllib.loads(f"value = {literal}")["value"]
     except (ValueError, RecursionError):
         value = text
-    section, dot, name = key.partition(".")
-    if dot:
-        return {section: {name: value}}
+    if "." in key:
+        for name in reversed(key.split(".", 2)):
+            value = {name: value}
+        return value
     if key in Scenario.model_fields and key != "gateways":
         return {key: value}
     return {"devices" if key in Devices.model_fields else "config": {key: value}}

@@ -1,9 +1,9 @@
-"""The keys of a scenario, and the rules between them."""
+"""A scenario as a whole: the rules between its sections, and what follows from them."""
 
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from twinloop_sim import limits
 from twinloop_sim.errors import InputError, LimitError, unknown
@@ -12,6 +12,7 @@ from twinloop_sim.kpis import RANKED, REPORTED, Goal
 from twinloop_sim.radio import lora, wpan
 from twinloop_sim.radio.hardware import DEFAULT_PROFILE, PROFILES, Hardware, Technology
 from twinloop_sim.radio.learned_loss import parse_model
+from twinloop_sim.radio.links import links_kept
 from twinloop_sim.radio.parameters import (
     Config,
     Parameter,
@@ -22,111 +23,37 @@ from twinloop_sim.radio.parameters import (
     wpan_parameters,
 )
 from twinloop_sim.radio.propagation import EXPONENTS, REFERENCE_LOSS_DB, LogDistance
+from twinloop_sim.scenario.sections import (
+    ANY_CASE,
+    RULES,
+    Backhaul,
+    Devices,
+    Downlink,
+    Focus,
+    Gateways,
+    LocalRule,
+    Lorawan,
+    Peak,
+    Propagation,
+)
 
 _DEFAULT_PERIODS = 60  # how long a scenario without duration_s runs
-
-
-def _on_the_ground(point: Any) -> Any:
-    return [*point, 0.0] if isinstance(point, list | tuple) and len(point) == 2 else point
-
-
-_ANY_CASE = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
-Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
-Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_on_the_ground)]
-Period = Annotated[float, Field(ge=1e-4, le=limits.MAX_DURATION_S)]
-DeviceCount = Annotated[int, Field(ge=1, le=limits.MAX_DEVICES, strict=True)]
-Payload = Annotated[int, Field(ge=1, le=wpan.MAX_DATAGRAM_BYTES)]
-
-
-class Devices(Section):
-    count: DeviceCount | None = None
-    radius_m: float | None = Field(None, gt=0, le=1e7)
-    positions_m: tuple[Position, ...] | None = Field(
-        None, min_length=1, max_length=limits.MAX_DEVICES
-    )
-    period_s: Period
-    arrivals: Annotated[Literal["periodic", "poisson", "synchronized"], _ANY_CASE] = "periodic"
-    jitter_pct: float = Field(10.0, ge=0, le=100)  # of the period, that a packet may be late by
-    payload_bytes: Payload = 20
-    queue_packets: int | None = Field(None, ge=1, le=1_000)
-    battery_mah: float = Field(2400.0, gt=0, le=1e9)
-    hardware: Annotated[str | None, _ANY_CASE] = None
-
-    @model_validator(mode="after")
-    def _has_an_extent(self) -> Self:
-        if self.positions_m is None and (self.count is None or self.radius_m is None):
-            raise InputError("give count and radius_m, or positions_m, or positions_file")
-        if self.positions_m is not None and self.count not in (None, len(self.positions_m)):
-            raise InputError(
-                f"count is {self.count}, but there are {len(self.positions_m)} positions"
-            )
-        return self
-
-    @property
-    def number(self) -> int:
-        return self.count or len(self.positions_m or ())
-
-
-class Downlink(Section):
-    period_s: Period  # the mean time between packets for one device; they arrive at random
-    payload_bytes: Payload = 20
-
-
-class Peak(Section):
-    """The largest fleet and the highest rate expected. ``[devices]`` is then the smallest."""
-
-    count: DeviceCount | None = None
-    period_s: Period | None = None
-
-
-class Gateways(Section):
-    count: int | None = Field(None, ge=1, le=limits.MAX_GATEWAYS, strict=True)
-    positions_m: tuple[Position, ...] | None = Field(
-        None, min_length=1, max_length=limits.MAX_GATEWAYS
-    )
-    unit_cost: float = Field(100.0, ge=0, le=1e12)
-
-    @model_validator(mode="after")
-    def _count_agrees(self) -> Self:
-        if self.positions_m is not None and self.count not in (None, len(self.positions_m)):
-            raise InputError(f"count is {self.count}, but positions_m has {len(self.positions_m)}")
-        return self
-
-    @property
-    def number(self) -> int:
-        return self.count or len(self.positions_m or [None])
-
-
-class Propagation(Section):
-    environment: Annotated[Literal["indoor", "urban", "suburban", "rural"], _ANY_CASE] = "suburban"
-    exponent: float | None = Field(None, ge=0, le=10)
-    reference_loss_db: float | None = Field(None, ge=0, le=200)
-    shadowing_db: float = Field(0.0, ge=0, le=30)
-    fading_db: float | None = Field(None, ge=0, le=30)
-    # The text of model_file. A scenario holds the model itself, so that it never names a file.
-    model: str | None = Field(None, repr=False)
-
-
-class Lorawan(Section):
-    region: Annotated[
-        Literal["EU868", "US915"], BeforeValidator(lambda name: str(name).upper())
-    ] = "EU868"
-    channels: int = Field(8, ge=1, le=64)
-    receive_paths: int = Field(8, ge=1, le=100_000)
-    capture: bool = True
-    duty_cycle_pct: float | None = Field(None, ge=0.1, le=100)
-    max_transmissions: int = Field(8, ge=1, le=15)  # of a confirmed packet
+_MIXED_FRAMES = 2_000_000  # the most that resolution = "auto" runs packet by packet
 
 
 class Scenario(Section):
-    technology: Annotated[Technology, _ANY_CASE]
+    technology: Annotated[Technology, ANY_CASE]
     duration_s: float | None = Field(None, ge=1e-3, le=limits.MAX_DURATION_S)
+    resolution: Annotated[Literal["packet", "analytic", "auto"], ANY_CASE] = "packet"
     devices: Devices
     peak: Peak | None = None
     downlink: Downlink | None = None
     gateways: Gateways = Gateways()
     propagation: Propagation = Propagation()
     lorawan: Lorawan = Lorawan()
+    focus: Focus | None = None
+    rule: LocalRule | None = None
+    backhaul: Backhaul | None = None
     config: dict[str, Any] = Field(default_factory=dict)
     search: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
     goals: dict[str, str] = Field(default_factory=dict)
@@ -156,11 +83,15 @@ class Scenario(Section):
                 raise InputError(f"payload_bytes: a LoRaWAN frame carries at most {most} bytes")
         if not any(self.kpi_weights.values()):
             raise InputError("weights: at least one must be above zero")
+        if self.rule and RULES.get(self.rule.name, [self.technology])[0] != self.technology:
+            raise InputError(f"rule: {self.rule.name} is not for {self.technology}")
+        if self.rule and self.resolution != "packet":
+            raise InputError('rule: devices follow a rule only at resolution = "packet"')
         section = "config"
         try:
             self.device_config()
             section = "search"
-            self.search_values()
+            self._listed_values()
         except InputError as error:
             raise InputError(f"{section}: {error}") from error
         if self.propagation.model:
@@ -171,20 +102,28 @@ class Scenario(Section):
 
     def _check_size(self) -> None:
         devices, gateways = self.devices.number, self.gateways.number
-        links = devices * gateways
-        frames = self.frames
+        if self.is_mixed(devices, self.frames):
+            return
+        links = devices * links_kept(self.technology, devices, gateways)
         if self.technology == "802.15.4":
             links = max(links, devices**2 // gateways)
-        if frames > limits.MAX_FRAMES_PER_RUN:
-            raise LimitError(
-                f"devices x duration_s / period_s comes to {frames:,.0f} frames, and the limit is "
-                f"{limits.MAX_FRAMES_PER_RUN:,}; shorten duration_s"
-            )
+        check_packet_level(devices, self.frames * (self.rule.steps if self.rule else 1))
         if links > limits.MAX_LINKS:
             raise LimitError(
                 f"{devices:,} devices and {gateways:,} gateways make {links:,} links, "
                 f"and the limit is {limits.MAX_LINKS:,}"
             )
+
+    def is_mixed(self, devices: int, frames: float) -> bool:
+        """Whether analytic models stand for some of a run of this size."""
+        is_large = frames > _MIXED_FRAMES or devices > limits.MAX_DEVICES
+        return self.resolution == "analytic" or (self.resolution == "auto" and is_large)
+
+    def work(self, devices: int, frames: float) -> float:
+        """What a run of this size costs, in frames."""
+        if self.is_mixed(devices, frames):
+            return min(frames, _MIXED_FRAMES) + devices
+        return frames * (self.rule.steps if self.rule else 1)
 
     @property
     def _flows(self) -> list[Devices | Downlink]:
@@ -257,15 +196,26 @@ class Scenario(Section):
         """Every parameter's value: from ``[config]``, or the default."""
         return complete_config(self.parameters, self.config)
 
+    def _listed_values(self) -> dict[str, tuple[Value, ...]]:
+        known = self.parameters | (self.rule.tunable if self.rule else {})
+        known["gateways"] = Parameter(range(1, limits.MAX_GATEWAYS + 1), 1)
+        return {
+            name: tuple(sorted({check_values(known, {name: value})[name] for value in listed}))
+            for name, listed in self.search.items()
+        }
+
+    def device_values(self) -> dict[str, tuple[Value, ...]]:
+        """What may be tried on a device: from ``[search]``, or a parameter's whole range."""
+        listed = self._listed_values()
+        return {name: listed.get(name, tuple(p.values)) for name, p in self.parameters.items()}
+
     def search_values(self) -> dict[str, tuple[Value, ...]]:
-        """What a search may try: from ``[search]``, or a device parameter's whole range."""
-        known = self.parameters
-        values = {name: parameter.values for name, parameter in known.items()}
-        known["gateways"] = Parameter(tuple(range(1, limits.MAX_GATEWAYS + 1)), 1)
-        for name, listed in self.search.items():
-            checked = {check_values(known, {name: value})[name] for value in listed}
-            values[name] = tuple(sorted(checked))
-        return values
+        """Under a rule the devices choose for themselves, so it is the rule that is tuned."""
+        if self.rule is None:
+            return self.device_values() | self._listed_values()
+        return {
+            name: tuple(p.values) for name, p in self.rule.tunable.items()
+        } | self._listed_values()
 
     def ends(self) -> dict[str, "Scenario"]:
         """The deployments to evaluate: this one, or its smallest and its largest."""
@@ -280,15 +230,30 @@ class Scenario(Section):
         return validate(Scenario, merge(self.model_dump(exclude_none=True), changes), source)
 
 
+def check_packet_level(devices: int, frames: float) -> None:
+    otherwise = 'or set resolution = "auto"'
+    if devices > limits.MAX_DEVICES:
+        raise LimitError(
+            f"{devices:,} devices are past the limit of {limits.MAX_DEVICES:,} at packet level; "
+            f"use fewer, {otherwise}"
+        )
+    if frames > limits.MAX_FRAMES_PER_RUN:
+        raise LimitError(
+            f"devices x duration_s / period_s comes to {frames:,.0f} frames, and the limit is "
+            f"{limits.MAX_FRAMES_PER_RUN:,}; shorten duration_s, {otherwise}"
+        )
+
+
 def merge(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Lay changes over a scenario document, section by section."""
     changes = dict(changes)
     if isinstance(config := changes.get("config"), dict) and "gateways" in config:
         changes["config"] = {name: value for name, value in config.items() if name != "gateways"}
         changes["gateways"] = {"count": config["gateways"], "positions_m": None}
-    merged = dict(document)
-    for key, change in changes.items():
-        present = merged.get(key)
-        both_tables = isinstance(change, dict) and isinstance(present, dict)
-        merged[key] = present | change if both_tables else change
-    return merged
+    return _overlay(document, changes)
+
+
+def _overlay(present: Any, change: Any) -> Any:
+    if not (isinstance(present, dict) and isinstance(change, dict)):
+        return change
+    return present | {key: _overlay(present.get(key), value) for key, value in change.items()}

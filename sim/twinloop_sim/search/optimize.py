@@ -3,17 +3,19 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from twinloop_sim.engine.simulation import Simulation
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.tables import column_name
 from twinloop_sim.kpis import REPORTED, Goal
 from twinloop_sim.radio.parameters import is_consistent
+from twinloop_sim.scale.rules import Rule
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.base import Progress
 from twinloop_sim.search.methods import create_search, state_criteria
 from twinloop_sim.search.result import SearchResult
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.table import KPI_COLUMNS, KpiTable
+from twinloop_sim.simulation.runs import Runner, on_this_machine
+from twinloop_sim.simulation.simulation import Simulation
 
 _SWEEP_FROM = 1_000  # evaluations, beyond which each gets one replication unless told otherwise
 
@@ -43,12 +45,14 @@ def optimize(
     engine: str = "fast",
     replications: int | None = None,
     seed: int = 0,
+    rule: Rule | None = None,
     progress: Progress | None = None,
+    _runner: Runner = on_this_machine,
 ) -> SearchResult:
     """Search a scenario by simulation, or the rows of a CSV file.
 
     ``goals`` and ``weights`` take the place of the scenario's own on the same KPIs.
-    ``minimize`` and ``maximize`` name more KPIs to rank by.
+    ``minimize`` and ``maximize`` name more KPIs to rank by. ``rule`` is as for ``simulate``.
     """
     lower, higher = ([column_name(name) for name in names] for names in (minimize, maximize))
     chosen = [Goal.parse(goal) for goal in goals]
@@ -72,6 +76,8 @@ def optimize(
     evaluations = search.plan(budget)
     if replications is None and evaluations > _SWEEP_FROM:
         replications = 1
-    simulation = Simulation(problem, seed=seed, replications=replications, engine=engine)
+    simulation = Simulation(
+        problem, seed=seed, replications=replications, engine=engine, rule=rule, runner=_runner
+    )
     simulation.check_size(evaluations)
     return search.run(simulation.evaluate, budget, progress=progress)

@@ -80,6 +80,9 @@ def _take_report(
         add_metered(state.evidence, report, state.metered)
     if is_frame or not is_mixed:
         add_samples(state, report)
+    if report.time is not None and not fault:
+        state.evidence.transits += 1
+        state.evidence.transit_sum_ms += 1e3 * (telemetry.received - report.time)
     state.evidence.reports += 1
     if not state.summaries or epoch != state.epoch or _is_window_full(state, window_s):
         summaries.append(_summarise(state))

@@ -38,6 +38,8 @@ class Evidence(Struct, array_like=True, gc=False):
     spread_sum_db2: float = 0.0  # and half their squared differences
     sized: float = 0.0  # the packets whose size is known
     payload_sum_bytes: float = 0.0
+    transits: float = 0.0  # the reports with a believable time,
+    transit_sum_ms: float = 0.0  # and how long after it they arrived
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(*[a + b for a, b in zip(astuple(self), astuple(other), strict=True)])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import Estimate
 from twinloop_sim.kpis import Kpis
 from twinloop_streams.device_stage.state import Evidence
@@ -26,6 +27,7 @@ from twinloop_streams.twin.twin import Twin
 SETTLING_WINDOWS = 3  # after a start or a drift, errors shrink because the twin is learning
 _PATH_LOSS_EVERY = 100  # windows
 _LEAST_LATENCIES = 20
+_TRANSIT_GAIN = 0.2
 _PACKETS_EACH, _MOST_PACKETS = 400, 20_000  # simulated for one prediction
 
 
@@ -84,6 +86,7 @@ def _score_then_learn(
                 place = np.round(situation, 3).tolist()
                 calibration.offsets.learn(kpi, Residual(number, place, residual, noise[kpi]))
     _learn_latency_shape(twin, rates, np.round(situation, 3).tolist())
+    _learn_transit(calibration, measured.per("transit_sum_ms", "transits"))
     if (
         number % _PATH_LOSS_EVERY == SETTLING_WINDOWS * 2
         or number == calibration.drifted_at + SETTLING_WINDOWS * 2
@@ -105,6 +108,15 @@ def _learn_latency_shape(twin: Twin, rates: Rates, situation: list[float]) -> No
         noise = 0.02 + 5 / (len(real) * min(percent, 100 - percent)) ** 0.5
         calibration.offsets.learn(
             name, Residual(calibration.version + 1, situation, round(residual, 4), noise)
+        )
+
+
+def _learn_transit(calibration: Calibration, transits_ms: Floats) -> None:
+    """By the median device, because each clock is off in its own way."""
+    if not np.isnan(transits_ms).all():
+        seen_ms, known_ms = max(float(np.nanmedian(transits_ms)), 0.0), calibration.transit_ms
+        calibration.transit_ms = (
+            seen_ms if known_ms is None else known_ms + _TRANSIT_GAIN * (seen_ms - known_ms)
         )
 
 

@@ -209,7 +209,7 @@ def learn_path_loss(twin: Twin) -> None:
     from twinloop_sim.calibrate.propagation.fit import QUICK_LEARNERS, fit_loss_model, gather
 
     rows, network = rows[:: -(-len(rows) // _SURVEYED_LINKS[1])], twin.network
-    ends_m = network.gateways_m[network.loss_db[rows].argmin(axis=1)]
+    ends_m = network.gateways_m[network.best_gateway[rows]]
     loss_db = np.array([twin.members[row].loss_db for row in rows])
     model, _ = fit_loss_model(
         gather(np.hstack([network.devices_m[rows], ends_m]), loss_db), QUICK_LEARNERS

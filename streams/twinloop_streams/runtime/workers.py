@@ -19,16 +19,17 @@ from twinloop_streams.runtime.devices import Devices
 from twinloop_streams.runtime.fleets import Fleets
 
 DEVICE_READER, FLEET_READER, SINK_READER = "device-stage", "fleet-stage", "sink"
-_BATCH = 4_000
 
 
 class StageWorker(ABC):
+    batch = 4_000
+
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
 
     def step(self, timeout_s: float = 0.0) -> bool:
         """Returns whether there was anything to do."""
-        batch = self._reader.poll(_BATCH, timeout_s)
+        batch = self._reader.poll(self.batch, timeout_s)
         if self._reader.was_reassigned():
             self._recover()
         if batch:

@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import Struct, field
 
-from twinloop_sim.engine.outcome import ratio
+from twinloop_sim.engine.tally import ratio
 from twinloop_sim.kpis import Intervals, Kpis
 from twinloop_sim.radio.learned_loss import LossModel
 from twinloop_streams.device_stage.state import Evidence, Summary
@@ -56,6 +56,7 @@ class Calibration(Struct, omit_defaults=True):
     currents: Currents = field(default_factory=Currents)
     interference: InterferenceBelief = field(default_factory=InterferenceBelief)
     offsets: Offsets = field(default_factory=Offsets)
+    transit_ms: float | None = None  # from a report's own time to its arrival here
     drift: Drift = field(default_factory=Drift)
     drifted_at: int = 0  # the window, or 0
     drifts: int = 0

@@ -8,12 +8,12 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.network import Network, Settings
-from twinloop_sim.errors import LimitError
-from twinloop_sim.limits import MAX_LINKS
 from twinloop_sim.radio import lora, wpan
+from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.parameters import Config, Parameter, Value
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m, sunflower_m
 from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.scenario.sections import Backhaul
 from twinloop_streams.twin.calibration import Calibration, Member
 
 _MOST_SHADOWING_DB = 8.0
@@ -69,10 +69,9 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
     """The uncalibrated twin: real devices and traffic, but the scenario's links and currents."""
     if not members:
         return Network.from_scenario(scenario)
-    if len(members) * scenario.gateways.number > MAX_LINKS:
-        raise LimitError(f"the fleet has more than {MAX_LINKS:,} links to gateways")
     devices, hardware = scenario.devices, scenario.hardware
     devices_m, gateways_m = _positions_m(scenario, members), place_gateways_m(scenario)
+    index, loss_db = gateway_loss_db(scenario.technology, scenario.path_loss, devices_m, gateways_m)
     # The scenario's period counts as one packet's worth of evidence.
     periods_s = [
         (m.seconds + min(devices.period_s, m.seconds or np.inf)) / (m.packets + 1) for m in members
@@ -83,7 +82,8 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         duration_s=scenario.run_s,
         devices_m=devices_m,
         gateways_m=gateways_m,
-        loss_db=scenario.path_loss.mean_loss_db(devices_m, gateways_m),
+        gateway_index=index,
+        loss_db=loss_db,
         path_loss=scenario.path_loss,
         site_seed=0,
         fading_db=np.full(len(members), scenario.fading_db),
@@ -91,6 +91,20 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         payload_bytes=np.minimum(payloads, 242) if scenario.technology == "lorawan" else payloads,
         currents_ma=hardware.currents_ma,
         voltage_v=hardware.voltage_v,
+        backhaul=scenario.backhaul,
+    )
+
+
+def _fitted_backhaul(nominal: Network, transit_ms: float | None) -> Backhaul | None:
+    """The delay is what the rate leaves unexplained of the time that reports take."""
+    stated = nominal.backhaul
+    if stated is None or not stated.fit or transit_ms is None:
+        return stated
+    rate_hz = np.array([(1 / nominal.period_s).sum() / len(nominal.gateways_m)])
+    size_bytes = nominal.payload_bytes.mean() + stated.overhead_bytes
+    modelled_ms = stated.delay_model.mean_delay_ms(rate_hz, size_bytes, nominal.duration_s)[0]
+    return stated.model_copy(
+        update={"delay_ms": max(stated.delay_ms + transit_ms - modelled_ms, 0.0)}
     )
 
 
@@ -107,6 +121,7 @@ def calibrated_network(
         ),
         voltage_v=float(np.median(voltages)) if voltages else hardware.voltage_v,
         interference=calibration.interference.mean,
+        backhaul=_fitted_backhaul(nominal, calibration.transit_ms),
     )
     learned_db = np.array([member.loss_db for member in members], dtype=float)
     known = ~np.isnan(learned_db)

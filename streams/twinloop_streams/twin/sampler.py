@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.engines import replication_seed
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Network, Settings
-from twinloop_sim.engine.outcome import Engine, Outcome, ratio
-from twinloop_sim.engine.simulation import replication_seed
+from twinloop_sim.engine.outcome import Engine, Outcome
+from twinloop_sim.engine.tally import ratio
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.limits import MAX_DURATION_S

@@ -112,6 +112,8 @@ class Twin:
             for follower, power in _FOLLOWERS[kpi].items():
                 if value and corrected and (follows := estimate.kpis.get(follower)):
                     estimate.kpis[follower] = follows * (corrected / value) ** power
+        if (backhaul_ms := raw.get("backhaul_ms")) is not None:
+            estimate.kpis["end_to_end_ms"] = (estimate.kpis["latency_ms"] or 0.0) + backhaul_ms
         return estimate
 
     def reshape_latency(self, kpis: Kpis, situation: Floats) -> Kpis:

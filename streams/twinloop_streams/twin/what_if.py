@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.engine.estimate import Z_SCORE, Estimate, summarise
+from twinloop_sim.arrays import Ints
+from twinloop_sim.engine.engines import (
+    EngineSpec,
+    affordable_replications,
+    load_engine,
+    replication_seed,
+)
+from twinloop_sim.engine.estimate import Z_SCORE, Estimate, Levels, summarise
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
-from twinloop_sim.engine.simulation import affordable_replications, load_engine
 from twinloop_sim.errors import InputError, LimitError
+from twinloop_sim.kpis import Kpis
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
 from twinloop_sim.radio.learned_loss import LearnedLoss
+from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.parameters import check_values, is_consistent
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
@@ -23,20 +30,25 @@ from twinloop_streams.twin.twin import Twin
 
 
 def estimate_from(twin: Twin, outcomes: Sequence[Outcome]) -> Estimate:
-    """Corrected KPIs, whose intervals hold both the simulation's noise and the twin's doubt."""
-    raw = summarise([outcome.kpis() for outcome in outcomes])
+    samples = [outcome.kpis() for outcome in outcomes]
+    return _corrected(twin, samples, outcomes[0].network, outcomes[0].settings)
+
+
+def _corrected(twin: Twin, samples: list[Kpis], network: Network, settings: Settings) -> Estimate:
+    """Its intervals hold both the simulation's noise and the twin's doubt."""
+    raw = summarise(samples)
     noise = {
         kpi: (warp(kpi, interval[1]) - warp(kpi, raw.kpis[kpi] or 0.0)) / Z_SCORE
         for kpi in TRACKED
         if (interval := raw.intervals[kpi])
     }
-    situation = twin.situation(outcomes[0].network, outcomes[0].settings)
+    situation = twin.situation(network, settings)
     corrected = twin.correct(raw.kpis, situation, noise)
     kpis, intervals = twin.reshape_latency(corrected.kpis, situation), {}
     for kpi, interval in raw.intervals.items():
         scale = (kpis[kpi] or 0.0) / (raw.kpis[kpi] or 1.0)
         intervals[kpi] = interval and (interval[0] * scale, interval[1] * scale)
-    return Estimate(kpis, intervals | corrected.intervals)
+    return Estimate(kpis, intervals | corrected.intervals, resolution=Levels(len(network)))
 
 
 def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tuple[Network, Ints]:
@@ -46,7 +58,7 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
     count = scenario.devices.number if is_resized else len(network)
     source = np.arange(count) * len(network) // count
     devices_m = network.devices_m[source]
-    if "positions_m" in devices:
+    if "positions_m" in devices or {"count", "radius_m"} <= devices.keys():
         devices_m = place_devices_m(scenario.devices)
     elif "radius_m" in devices:
         radius_m = before.devices.radius_m or np.linalg.norm(devices_m, axis=1).max() or 1.0
@@ -60,9 +72,10 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
         excess_db = np.zeros((count, 1))
         devices_m = place_devices_m(scenario.devices)
 
-    loss_db: Floats = scenario.path_loss.mean_loss_db(devices_m, gateways_m) + excess_db
+    path_loss = scenario.path_loss
     if "positions_m" in devices and (model := twin.calibration.path_loss):
-        loss_db = LearnedLoss.of(model).mean_loss_db(devices_m, gateways_m)
+        path_loss, excess_db = LearnedLoss.of(model), 0 * excess_db
+    index, loss_db = gateway_loss_db(scenario.technology, path_loss, devices_m, gateways_m)
 
     def each(key: str) -> Any:
         if key in devices:
@@ -74,7 +87,10 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
         scenario=scenario,
         devices_m=devices_m,
         gateways_m=gateways_m,
-        loss_db=loss_db,
+        duration_s=scenario.run_s,
+        gateway_index=index,
+        loss_db=loss_db + excess_db,
+        backhaul=network.backhaul if scenario.backhaul == before.backhaul else scenario.backhaul,
         fading_db=network.fading_db[source],
         currents_ma=network.currents_ma[source % len(network.currents_ma)],
         period_s=each("period_s"),
@@ -98,6 +114,9 @@ def what_if(
     devices: Mapping[str, Any],
     *,
     duration_s: float | None = None,
+    resolution: str | None = None,
+    focus: Mapping[str, Any] | None = None,
+    backhaul: Mapping[str, Any] | None = None,
     seed: int = 0,
     engine: str = "fast",
 ) -> Estimate:
@@ -108,22 +127,41 @@ def what_if(
     elif "count" in layout and twin.scenario.devices.positions_m:
         radius_m = float(np.linalg.norm(twin.network.devices_m, axis=1).max()) or 1.0
         layout = {"positions_m": None, "radius_m": radius_m} | layout
-    changes: dict[str, Any] = {"devices": layout, "peak": None}
+    given = {
+        "duration_s": duration_s,
+        "resolution": resolution,
+        "focus": focus,
+        "backhaul": backhaul,
+    }
+    changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    changes |= {"devices": layout, "peak": None, "rule": None}
     if "gateways" in config:
         changes["config"] = {"gateways": config.pop("gateways")}
-    if duration_s is not None:
-        changes["duration_s"] = duration_s
     scenario = twin.scenario.changed(changes, "what-if")
     network, source = _reshape(twin, scenario, devices)
     settings = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
 
-    packets, spec = scenario.run_s * float((1 / network.period_s).sum()), load_engine(engine)
-    if packets > (most := MAX_FRAMES_PER_RUN // spec.frame_cost):
+    return _answer(twin, network, with_changes(twin, settings, config), seed, load_engine(engine))
+
+
+def _answer(
+    twin: Twin, network: Network, settings: Settings, seed: int, spec: EngineSpec
+) -> Estimate:
+    scenario, packets = network.scenario, network.frames
+    if (work := scenario.work(len(network), packets)) > (
+        most := MAX_FRAMES_PER_RUN // spec.frame_cost
+    ):
         raise LimitError(
-            f"this comes to {packets:,.0f} packets, and the limit is {most:,}; "
+            f"this comes to {work:,.0f} packets, and the limit is {most:,}; "
             "give a shorter duration_s"
         )
+    if scenario.is_mixed(len(network), packets):
+        from twinloop_sim.scale.mixed import run_mixed
+
+        tally, levels = run_mixed(network, settings, replication_seed(seed, 0), spec.run)
+        kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
+        return replace(_corrected(twin, [kpis], network, settings), resolution=levels)
     runs = affordable_replications(max(packets, len(network) ** 2 / 20), spec)  # links cost too
     sampler = Sampler(network, seed, runs, scenario.run_s, spec.run)
-    return estimate_from(twin, list(sampler.outcomes(with_changes(twin, settings, config))))
+    return estimate_from(twin, list(sampler.outcomes(settings)))

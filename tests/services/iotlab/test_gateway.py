@@ -6,6 +6,7 @@ import shlex
 import sys
 from collections import Counter
 from contextlib import ExitStack, closing
+from itertools import pairwise
 
 import pytest
 
@@ -156,7 +157,7 @@ def test_the_node_list_gives_a_grenoble_scenario_that_simulates(tmp_path):
     ("name", "sent", "arrived"),
     [
         ("contiki-udp-echo.log", "Sending request", "Received response"),
-        ("riot-udp-star.log.gz", "Success: sent", "total received packet"),
+        ("riot-udp-star.log.gz", "Success: sent", "source address"),
     ],
 )
 def test_serial_logs_replay_with_the_counts_that_a_plain_search_gives(name, sent, arrived):
@@ -168,7 +169,12 @@ def test_serial_logs_replay_with_the_counts_that_a_plain_search_gives(name, sent
     assert {device["id"]: device["sent"] for device in devices} == Counter(
         re.findall(rf";(m3-\d+);.*{sent}", text)
     )
-    assert sum(device["received"] for device in devices) == text.count(arrived)
+    receipts = re.findall(rf"^([\d.]+);(.*{arrived}.*)", text, re.M)
+    repeats = sum(  # a frame whose acknowledgement was lost arrives again at once
+        again == line and float(later) - float(time) < 0.1
+        for (time, line), (later, again) in pairwise(sorted(receipts, key=lambda r: r[::-1]))
+    )
+    assert sum(device["received"] for device in devices) == len(receipts) - repeats > 90
 
 
 def test_the_patterns_of_other_firmware_come_from_the_configuration(tmp_path):

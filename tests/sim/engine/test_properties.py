@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from tests.support.scenarios import run, scenario
 from twinloop_sim import simulate
 from twinloop_sim.engine.kernels.core import CHANNEL_BUSY, DELIVERED, LOST, QUEUE_FULL, TX
 from twinloop_sim.engine.network import Jammer, Network
-from twinloop_sim.engine.simulation import Simulation
 from twinloop_sim.errors import LimitError
+from twinloop_sim.simulation.runs import on_this_machine
+from twinloop_sim.simulation.simulation import Simulation
 
 
 @st.composite
@@ -64,7 +66,9 @@ def test_every_packet_meets_one_fate_and_time_adds_up(chosen, seed, is_jammed):
 def test_a_seed_gives_the_same_result_on_any_number_of_threads(chosen, seed):
     configs = [{"tx_power_dbm": 2}, {}, {"gateways": 2}]
     one, *more = (
-        Simulation(chosen, seed=seed, replications=3, threads=n).estimates(configs)
+        Simulation(
+            chosen, seed=seed, replications=3, runner=partial(on_this_machine, threads=n)
+        ).estimates(configs)
         for n in (1, 2, 5)
     )
     assert more == [one, one]
@@ -90,7 +94,7 @@ def test_intervals_cover_the_long_run_mean_nine_times_in_ten():
     )
     truth = simulate(chosen, replications=1_000).kpis["delivery_pct"]
     intervals = [
-        Simulation(chosen, seed=seed, threads=1).estimates([{}])[0].intervals["delivery_pct"]
+        Simulation(chosen, seed=seed).estimates([{}])[0].intervals["delivery_pct"]
         for seed in range(1, 201)
     ]
     assert 0.84 <= np.mean([low <= truth <= high for low, high in intervals]) <= 0.96

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from tests.support.rig import Rig
@@ -55,3 +57,31 @@ def test_bad_questions_are_refused(rig):
         what_if(rig.twin, {}, {"positions_file": "p.csv"})
     with pytest.raises(LimitError):
         what_if(rig.twin, {}, {"count": 100_000})
+
+
+def test_a_fleet_of_a_million_is_answered_from_the_calibration(rig):
+    devices = {"count": 1_000_000, "radius_m": rig.scenario.devices.radius_m * 20_000**0.5}
+    answer = what_if(rig.twin, {"gateways": 20_000}, devices, resolution="auto")
+    assert answer.resolution.analytic > 900_000
+    today = what_if(rig.twin, {}, {}).kpis
+    assert answer.kpis["power_mw"] == pytest.approx(today["power_mw"], rel=0.05)
+    assert answer.kpis["delivery_pct"] == pytest.approx(today["delivery_pct"], abs=10)
+
+
+def test_the_backhaul_is_fitted_from_timestamps_although_some_clocks_are_off():
+    def stamped_earlier(messages):
+        for number, (device, kind, body) in enumerate(messages):
+            report = json.loads(body)
+            report["time"] -= 0.08 if number % 5 else 40
+            yield device, kind, json.dumps(report).encode()
+
+    rig = Rig(changes=["backhaul.delay_ms=5", "backhaul.fit=true"])
+    rig.controller, rig.tamper = None, stamped_earlier
+    assert what_if(rig.twin, {}, {}).kpis["backhaul_ms"] == pytest.approx(5)
+    rig.run(4)
+    kpis = what_if(rig.twin, {}, {}).kpis
+    assert kpis["backhaul_ms"] == pytest.approx(80, abs=1)
+    assert kpis["end_to_end_ms"] == pytest.approx(kpis["latency_ms"] + kpis["backhaul_ms"])
+    assert what_if(rig.twin, {}, {}, backhaul={"delay_ms": 7}).kpis["backhaul_ms"] == pytest.approx(
+        7
+    )

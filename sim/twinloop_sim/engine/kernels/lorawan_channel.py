@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints, Records
-from twinloop_sim.engine.kernels.core import draw_fade, step
+from twinloop_sim.engine.kernels.core import draw_fade, happens, step
 
 EVERY_CHANNEL = -1
 FOREIGN = 6  # the column of required_sir for a signal that is not LoRa
@@ -36,6 +36,7 @@ GATEWAY = np.dtype(
         ("first_signal", np.int64),
         ("end_signal", np.int64),
         ("paths_in_use", np.int64),
+        ("blocked_chance", np.float64),  # by frames whose links to it are not simulated
         ("sends_until", np.int64),
         ("silent_until", np.int64, 2),  # by the duty cycle of each receive window's band
     ]
@@ -65,6 +66,7 @@ def begin_frame(air: Air, node: Any, channel: int, now: int, end: int) -> None:
             signal.power >= air.sensitivity[node.rate]
             and gateway.paths_in_use < air.receive_paths
             and gateway.sends_until <= now
+            and not happens(node, gateway.blocked_chance)
         )
         gateway.paths_in_use += signal.has_path
         signal.harm = 0.0

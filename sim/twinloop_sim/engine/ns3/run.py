@@ -21,7 +21,7 @@ def _node_table(run: Run) -> Floats:
     network, nodes, cells = run.network, run.nodes, run.network.cells
     positions_m = np.zeros((len(nodes), 3))
     positions_m[cells.device_node] = network.devices_m
-    positions_m[cells.device_gateway] = network.gateways_m[network.loss_db.argmin(axis=1)]
+    positions_m[cells.device_gateway] = network.gateways_m[network.best_gateway]
     return np.column_stack(
         [
             np.repeat(cells.first_node[:-1], np.diff(cells.first_node)),
@@ -53,7 +53,7 @@ def run_ns3(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         traffic.seed,
         round(network.duration_s * 1e6),
         network.queue_packets,
-        run.listens_when_idle,
+        network.listens_when_idle,
         0.0 if hardware.senses_carrier else scale * from_db(hardware.cca_threshold_dbm),
         network.interference.busy,
         network.interference.loss,

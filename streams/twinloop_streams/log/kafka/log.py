@@ -16,6 +16,7 @@ from twinloop_streams.log.kafka.cluster import (
 )
 from twinloop_streams.log.kafka.mirror import Mirror, read_to_end
 from twinloop_streams.log.kafka.reader import KafkaReader
+from twinloop_streams.log.kafka.tail import Tail
 from twinloop_streams.log.protocol import FORMAT_VERSION, Record, Topic
 
 _FORMAT = Topic("format", int, is_table=True)
@@ -69,6 +70,9 @@ class KafkaLog:
 
     def reader(self, topic: Topic[object], name: str) -> KafkaReader:
         return KafkaReader(self.cluster, topic, name, self._note)
+
+    def tail(self, topic: Topic[object]) -> Tail:
+        return Tail(self.cluster, topic)
 
     async def _start_mirror(self, topic: Topic[object]) -> None:
         await self.cluster.create([topic])

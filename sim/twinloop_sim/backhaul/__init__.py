@@ -1,0 +1,1 @@
+"""The delay from gateway to application: GeNSim topologies and traffic, and delay models."""

@@ -1,0 +1,1 @@
+"""Delay models, fitted to a measured trace or to the detailed model."""

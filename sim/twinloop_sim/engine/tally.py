@@ -1,0 +1,84 @@
+"""Sums over devices, from which the KPIs follow. Those of separate parts of a fleet add up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from twinloop_sim.kpis import LATENCY_PERCENTILES, Kpis
+from twinloop_sim.scenario.model import Scenario
+
+LATENCY_POINTS = 100
+
+
+def ratio(part: Any, whole: Any) -> float | None:
+    return float(part / whole) if whole else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tally:
+    devices: int
+    sent: float
+    delivered: float
+    delivered_bytes: float
+    transmissions: float
+    latency_sum_ms: float
+    energy_j: float
+    downlinks: float = 0.0  # whose fate is known
+    downlinks_delivered: float = 0.0
+    downlink_latency_sum_ms: float = 0.0
+    backhaul_sum_ms: float = 0.0
+    most_tx_s: float
+    latencies_ms: list[float]  # each percentile from 0 to 99; empty if nothing arrived
+
+    def kpis(self, scenario: Scenario, duration_s: float, voltage_v: float) -> Kpis:
+        power_mw = 1e3 * self.energy_j / duration_s / self.devices
+        kpis: Kpis = {
+            "delivery_pct": ratio(100 * self.delivered, self.sent),
+            "latency_ms": ratio(self.latency_sum_ms, self.delivered),
+            "power_mw": power_mw,
+            "cost": scenario.gateways.unit_cost * scenario.gateways.number,
+            "transmissions_per_packet": ratio(self.transmissions, self.sent),
+            "battery_days": ratio(scenario.devices.battery_mah * voltage_v / 24, power_mw),
+            "bytes_per_joule": ratio(self.delivered_bytes, self.energy_j),
+            "duty_cycle_pct": 100 * self.most_tx_s / duration_s,
+        }
+        for percent in LATENCY_PERCENTILES:
+            kpis[f"latency_p{percent}_ms"] = (
+                self.latencies_ms[percent] if self.latencies_ms else None
+            )
+        if scenario.downlink:
+            kpis["downlink_delivery_pct"] = ratio(100 * self.downlinks_delivered, self.downlinks)
+            kpis["downlink_latency_ms"] = ratio(
+                self.downlink_latency_sum_ms, self.downlinks_delivered
+            )
+        if scenario.backhaul:
+            kpis["backhaul_ms"] = ratio(self.backhaul_sum_ms, self.delivered)
+            kpis["end_to_end_ms"] = ratio(
+                self.latency_sum_ms + self.backhaul_sum_ms, self.delivered
+            )
+        return kpis
+
+
+SUMS = [f.name for f in fields(Tally) if f.name not in ("devices", "most_tx_s", "latencies_ms")]
+
+
+def percentiles(values: Any, weights: Any) -> list[float]:
+    if not np.sum(weights):
+        return []
+    levels = (np.arange(LATENCY_POINTS) + 1e-6) / LATENCY_POINTS
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf").tolist()
+
+
+def add_up(parts: Sequence[Tally]) -> Tally:
+    if len(parts) == 1:
+        return parts[0]
+    values = [ms for part in parts for ms in part.latencies_ms]
+    return Tally(
+        **{name: sum(getattr(part, name) for part in parts) for name in ("devices", *SUMS)},
+        most_tx_s=max(part.most_tx_s for part in parts),
+        latencies_ms=percentiles(
+            values, [part.delivered for part in parts for _ in part.latencies_ms]
+        ),
+    )

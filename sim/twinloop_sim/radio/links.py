@@ -1,0 +1,44 @@
+"""Links from devices to gateways. A large network keeps only each device's nearest."""
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats, Ints
+from twinloop_sim.limits import MAX_DEVICES
+from twinloop_sim.radio.hardware import Technology
+from twinloop_sim.radio.propagation import LogDistance, distances_m
+
+_FEW_LINKS, _DENSE_LINKS = 10_000, 1_000_000
+# An 802.15.4 device needs only its best gateway. A LoRa frame also reaches, or disturbs, others.
+_NEAREST: dict[Technology, int] = {"802.15.4": 4, "lorawan": 12}
+
+
+def links_kept(technology: Technology, devices: int, gateways: int) -> int:
+    if devices * gateways <= _DENSE_LINKS:
+        return gateways
+    return min(_NEAREST[technology] if devices <= MAX_DEVICES else 1, gateways)
+
+
+def nearest_gateways(devices_m: Floats, gateways_m: Floats, count: int) -> Ints:
+    """A row for each device. If all gateways are kept, they are in their own order."""
+    if count == len(gateways_m):
+        return np.broadcast_to(np.arange(count), (len(devices_m), count))
+    if count == 1 and len(devices_m) * len(gateways_m) <= _FEW_LINKS:
+        return distances_m(devices_m, gateways_m).argmin(axis=1, keepdims=True)
+    from scipy.spatial import KDTree
+
+    return KDTree(gateways_m).query(devices_m, count, workers=-1)[1].reshape(-1, count)
+
+
+def gateway_loss_db(
+    technology: Technology, path_loss: LogDistance, devices_m: Floats, gateways_m: Floats
+) -> tuple[Ints, Floats]:
+    """The gateways that are kept for each device, and the mean loss to them."""
+    index = nearest_gateways(
+        devices_m, gateways_m, links_kept(technology, len(devices_m), len(gateways_m))
+    )
+    if index.shape[1] == len(gateways_m):
+        return index, path_loss.mean_loss_db(devices_m, gateways_m)
+    columns = [
+        path_loss.of_links_db(np.hstack([devices_m, gateways_m[column]])) for column in index.T
+    ]
+    return index, np.column_stack(columns)

@@ -1,0 +1,1 @@
+"""Very large fleets: independent parts, and analytic models for whole groups of devices."""

@@ -1,0 +1,81 @@
+"""Splitting a network by who can hear whom, into parts with about as many packets each."""
+
+import heapq
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from twinloop_sim.arrays import Ints
+from twinloop_sim.engine.lorawan import audible_links
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.radio.links import gateway_loss_db
+from twinloop_sim.scenario.model import Scenario
+
+_FRAMES_PER_PART = 1_000_000
+
+
+def _islands(network: Network, settings: Settings) -> Ints:
+    """A label for each device. Devices with different labels never affect each other."""
+    if network.scenario.technology == "802.15.4":
+        return network.best_gateway
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    device, column = np.nonzero(audible_links(network, settings))
+    count, pairs = (
+        len(network.gateways_m),
+        (network.best_gateway[device], network.gateway_index[device, column]),
+    )
+    graph = coo_array((np.ones(len(device), dtype=bool), pairs), shape=(count, count))
+    return connected_components(graph, directed=False)[1][network.best_gateway]
+
+
+def partition(network: Network, settings: Settings, parts: int) -> list[Ints]:
+    """The devices of each part. The busiest island goes next, to the part with least so far."""
+    island = _islands(network, settings)
+    activity = np.bincount(island, 1 / network.period_s)
+    loads, part_of = [(0.0, part) for part in range(parts)], np.zeros(len(activity), dtype=int)
+    for number in np.argsort(-activity, kind="stable").tolist():
+        load, part_of[number] = loads[0]
+        heapq.heapreplace(loads, (load + activity[number], loads[0][1]))
+    return [np.flatnonzero(part_of[island] == part) for part in range(parts)]
+
+
+def settings_of(settings: Settings, devices: Ints) -> Settings:
+    return {name: v[devices] if isinstance(v, np.ndarray) else v for name, v in settings.items()}
+
+
+def subnetwork(network: Network, devices: Ints, *, relinked: bool = False) -> Network:
+    """Some devices by themselves. ``relinked`` restores the links that a huge network left out."""
+    each: Mapping[str, Ints] = {
+        name: getattr(network, name)[devices]
+        for name in (
+            "devices_m",
+            "gateway_index",
+            "loss_db",
+            "fading_db",
+            "period_s",
+            "payload_bytes",
+        )
+    }
+    currents_ma = np.atleast_2d(network.currents_ma)
+    part = replace(network, **each, currents_ma=currents_ma[devices % len(currents_ma)])  # type: ignore[arg-type]
+    if not relinked or network.loss_db.shape[1] > 1:
+        return part
+    index, loss_db = gateway_loss_db(
+        network.scenario.technology, network.path_loss, part.devices_m, part.gateways_m
+    )
+    return replace(
+        part,
+        gateway_index=index,
+        loss_db=loss_db + part.loss_db - loss_db.min(axis=1, keepdims=True),
+    )
+
+
+def parts_of(scenario: Scenario) -> int:
+    """By size alone, so that the result is the same on any number of threads or workers."""
+    if scenario.rule or scenario.is_mixed(scenario.devices.number, scenario.frames):
+        return 1
+    return min(math.ceil(scenario.frames / _FRAMES_PER_PART), scenario.gateways.number)

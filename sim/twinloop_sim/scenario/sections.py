@@ -1,0 +1,172 @@
+"""The sections of a scenario, each checked by itself."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from twinloop_sim import limits
+from twinloop_sim.backhaul.models import DelayModel, Kind
+from twinloop_sim.errors import InputError, unknown
+from twinloop_sim.files.documents import Section
+from twinloop_sim.radio import wpan
+from twinloop_sim.radio.hardware import Technology
+from twinloop_sim.radio.parameters import Parameter
+
+# The rules that come with Twinloop: what each is for, and its parameters.
+RULES: dict[str, tuple[Technology, dict[str, Parameter]]] = {
+    "adr": ("lorawan", {"margin_db": Parameter(tuple(range(0, 21, 2)), 10, (-20, 40))}),
+    "adaptive-backoff": (
+        "802.15.4",
+        {
+            "raise_above_pct": Parameter((5, 10, 20, 30, 50, 70), 20, (0, 100)),
+            "lower_below_pct": Parameter((0, 1, 2, 5, 10, 20), 5, (0, 100)),
+        },
+    ),
+}
+
+
+def _on_the_ground(point: Any) -> Any:
+    return [*point, 0.0] if isinstance(point, list | tuple) and len(point) == 2 else point
+
+
+ANY_CASE = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
+Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
+Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_on_the_ground)]
+Period = Annotated[float, Field(ge=1e-4, le=limits.MAX_DURATION_S)]
+DeviceCount = Annotated[int, Field(ge=1, le=limits.MAX_MIXED_DEVICES, strict=True)]
+Payload = Annotated[int, Field(ge=1, le=wpan.MAX_DATAGRAM_BYTES)]
+
+
+class Devices(Section):
+    count: DeviceCount | None = None
+    radius_m: float | None = Field(None, gt=0, le=1e7)
+    positions_m: tuple[Position, ...] | None = Field(
+        None, min_length=1, max_length=limits.MAX_DEVICES
+    )
+    period_s: Period
+    arrivals: Annotated[Literal["periodic", "poisson", "synchronized"], ANY_CASE] = "periodic"
+    jitter_pct: float = Field(10.0, ge=0, le=100)  # of the period, that a packet may be late by
+    payload_bytes: Payload = 20
+    queue_packets: int | None = Field(None, ge=1, le=1_000)
+    battery_mah: float = Field(2400.0, gt=0, le=1e9)
+    hardware: Annotated[str | None, ANY_CASE] = None
+
+    @model_validator(mode="after")
+    def _has_an_extent(self) -> Self:
+        if self.positions_m is None and (self.count is None or self.radius_m is None):
+            raise InputError("give count and radius_m, or positions_m, or positions_file")
+        if self.positions_m is not None and self.count not in (None, len(self.positions_m)):
+            raise InputError(
+                f"count is {self.count}, but there are {len(self.positions_m)} positions"
+            )
+        return self
+
+    @property
+    def number(self) -> int:
+        return self.count or len(self.positions_m or ())
+
+
+class Downlink(Section):
+    period_s: Period  # the mean time between packets for one device; they arrive at random
+    payload_bytes: Payload = 20
+
+
+class Peak(Section):
+    """The largest fleet and the highest rate expected. ``[devices]`` is then the smallest."""
+
+    count: DeviceCount | None = None
+    period_s: Period | None = None
+
+
+class Gateways(Section):
+    count: int | None = Field(None, ge=1, le=limits.MAX_GATEWAYS, strict=True)
+    positions_m: tuple[Position, ...] | None = Field(
+        None, min_length=1, max_length=limits.MAX_GATEWAYS
+    )
+    unit_cost: float = Field(100.0, ge=0, le=1e12)
+
+    @model_validator(mode="after")
+    def _count_agrees(self) -> Self:
+        if self.positions_m is not None and self.count not in (None, len(self.positions_m)):
+            raise InputError(f"count is {self.count}, but positions_m has {len(self.positions_m)}")
+        return self
+
+    @property
+    def number(self) -> int:
+        return self.count or len(self.positions_m or [None])
+
+
+class Propagation(Section):
+    environment: Annotated[Literal["indoor", "urban", "suburban", "rural"], ANY_CASE] = "suburban"
+    exponent: float | None = Field(None, ge=0, le=10)
+    reference_loss_db: float | None = Field(None, ge=0, le=200)
+    shadowing_db: float = Field(0.0, ge=0, le=30)
+    fading_db: float | None = Field(None, ge=0, le=30)
+    # The text of model_file. A scenario holds the model itself, so that it never names a file.
+    model: str | None = Field(None, repr=False)
+
+
+class Lorawan(Section):
+    region: Annotated[
+        Literal["EU868", "US915"], BeforeValidator(lambda name: str(name).upper())
+    ] = "EU868"
+    channels: int = Field(8, ge=1, le=64)
+    receive_paths: int = Field(8, ge=1, le=100_000)
+    capture: bool = True
+    duty_cycle_pct: float | None = Field(None, ge=0.1, le=100)
+    max_transmissions: int = Field(8, ge=1, le=15)  # of a confirmed packet
+
+
+class Focus(Section):
+    """The region of interest, whose cells always run packet by packet."""
+
+    centre_m: Position = (0.0, 0.0, 0.0)
+    radius_m: float = Field(gt=0, le=1e7)
+
+
+class LocalRule(Section):
+    name: str = Field(max_length=80)
+    steps: int = Field(12, ge=1, le=limits.MAX_RULE_STEPS)  # each lasts duration_s
+    parameters: dict[str, float] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _parameters_are_known(self) -> Self:
+        known = self.tunable
+        for name, value in self.parameters.items():
+            if name not in known:
+                raise InputError(unknown("parameter", name, known))
+            known[name].check(name, value)
+        return self
+
+    @property
+    def tunable(self) -> dict[str, Parameter]:
+        """A user's own rule has the parameters that it is given, and they take any number."""
+        if self.name in RULES:
+            return RULES[self.name][1]
+        return {n: Parameter((v,), v, (-1e12, 1e12)) for n, v in self.parameters.items()}
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: each.default for name, each in self.tunable.items()} | self.parameters
+
+
+class Backhaul(Section):
+    """From each gateway to the application."""
+
+    model: Annotated[Kind, ANY_CASE] = "latency-rate"
+    delay_ms: float = Field(0.0, ge=0, le=1e9)
+    rate_bps: float | None = Field(None, ge=1, le=1e15)
+    overhead_bytes: int = Field(0, ge=0, le=1_000_000)  # that a gateway adds to each packet
+    fit: bool = False  # a live fleet learns the delay from its reports' timestamps
+
+    @model_validator(mode="after")
+    def _has_what_its_model_needs(self) -> Self:
+        if self.model == "constant-bandwidth" and (self.delay_ms or self.fit or not self.rate_bps):
+            raise InputError("constant-bandwidth takes rate_bps, and has no delay to give or fit")
+        if self.model == "constant-delay" and self.rate_bps:
+            raise InputError("constant-delay has no rate_bps; latency-rate has both")
+        return self
+
+    @property
+    def delay_model(self) -> DelayModel:
+        return DelayModel(self.model, self.delay_ms, self.rate_bps)

@@ -1,0 +1,1 @@
+"""From a scenario to an estimate: replications, parts, levels of detail and rules."""
