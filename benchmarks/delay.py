@@ -13,10 +13,10 @@ from twinloop_sim.calibrate.delay.calibration import calibrate_delay, two_step
 
 
 def congested(folder: Path, messages: int) -> tuple[Path, Path]:
-    """Three stars of four hosts, with 1 Mbit/s links, joined at random, under packet trains."""
-    star = generate_topology("star", 4, name="star", connectedness=1, bandwidth_bps=1e6)
-    site = generate_topology("mesh", 3, name="site", connectedness=0.08, bandwidth_bps=1e6, of=star)
-    trace = generate_traffic(site, "train", messages, interval_s=0.015, sizes=(200, 1_500))
+    """Three stars of four hosts, with 700 kbit/s links, joined at random, under packet trains."""
+    star = generate_topology("star", 4, name="star", connectedness=1, bandwidth_bps=7e5)
+    site = generate_topology("mesh", 3, name="site", connectedness=0.08, bandwidth_bps=7e5, of=star)
+    trace = generate_traffic(site, "train", messages, interval_s=0.004, sizes=(200, 1_500))
     write_gensim(folder / "site.json", site)
     write_gensim(folder / "traffic.json", trace)
     return folder / "site.json", folder / "traffic.json"

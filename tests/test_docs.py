@@ -57,7 +57,7 @@ def test_a_report_decodes(text):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_that_need_a_server_or_your_files_at_least_have_the_flags_shown(page):
-    for line in re.findall(r"(?:^ *|`)twinloop ([a-z][^`#>\n]*)", page.read_text(), re.M):
+    for line in re.findall(r"(?:^ *|`)twinloop ([a-z][^`#\n]*)", page.read_text(), re.M):
         command, words = typer.main.get_command(app), shlex.split(line)
         while hasattr(command, "commands") and words:
             command = command.commands[words.pop(0)]

@@ -16,6 +16,8 @@ from twinloop_services.controller.records import (
     ControlState,
     Rollout,
 )
+from twinloop_services.controller.triggers import find_distrust
+from twinloop_services.controller.view import FleetView
 from twinloop_sim.errors import NotFoundError
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.limits import KEPT_DECISIONS, KEPT_ROLLOUTS
@@ -58,7 +60,8 @@ def window_view(window: Window) -> View:
 
 
 def fleet_view(log: Log, definition: FleetDefinition) -> View:
-    twin, name = load_twin(log, definition), definition.name
+    view, name = FleetView(log, definition, 0.0), definition.name
+    twin, distrust = view.twin, find_distrust(view)
     calibration, state = twin.calibration, CONTROL_STATE.get(log, name) or ControlState()
     latest = load_windows(log, name, calibration.version, calibration.version)
     window = window_view(latest[0]) if latest else {}
@@ -70,6 +73,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "mode": definition.control.get("mode", "advise"),
         "holding": state.holding,
         "hold_kind": state.hold_kind,
+        "distrust": distrust and distrust.reason,
         "parameters": {
             name: parameter.values for name, parameter in twin.scenario.parameters.items()
         },

@@ -41,6 +41,9 @@ def find_distrust(view: FleetView) -> Hold | None:
     if calibration.fault:
         return Hold("fault", f"the fleet cannot be simulated: {calibration.fault}")
     if calibration.version - calibration.drifted_at < LEARNING_WINDOWS:
+        lately = view.windows_after(view.version - 2 * LEARNING_WINDOWS)
+        if len(lately) == 2 * LEARNING_WINDOWS and (reason := find_poor_fidelity(lately)):
+            return Hold("fidelity", reason)  # it drifts again before it has ever caught up
         since = " after the fleet has drifted" if calibration.drifts else ""
         return Hold(
             "learning",

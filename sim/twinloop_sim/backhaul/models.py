@@ -20,9 +20,9 @@ class DelayModel:
 
     def delays_ms(self, arrival_s: Floats, size_bytes: Floats) -> Floats:
         """Equations 6.1, 6.2 and 6.3. Arrivals are in order of time."""
-        service_s = 8 * size_bytes / (self.rate_bps or np.inf)
-        if self.kind == "constant-delay":
+        if self.rate_bps is None:
             return np.full(len(arrival_s), self.delay_ms or 0.0)
+        service_s = 8 * size_bytes / self.rate_bps
         if self.kind == "constant-bandwidth":
             return 1e3 * service_s
         # Unrolled, a message finishes when the worst run of messages that ends with it has.

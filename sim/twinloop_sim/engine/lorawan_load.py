@@ -10,7 +10,7 @@ from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.radio import lora
 from twinloop_sim.radio.links import nearest_gateways
 
-_MOST_PAIRS = 2_000_000  # of gateways
+_MOST_NEIGHBOURS, _MOST_PAIRS = 256, 2_000_000  # of gateways
 _MOST_PATHS = 1_000  # with more, none is ever lacking
 
 
@@ -57,8 +57,10 @@ def load_erlangs(network: Network, offered: Offered) -> Floats:
     def mean(values: Floats) -> Floats:
         return (np.bincount(cell, on_air * values, count) / np.maximum(erlangs, 1e-12))[:, None]
 
-    extent_m2 = mean(((network.devices_m - gateways_m[cell]) ** 2).sum(axis=1))
-    near = nearest_gateways(gateways_m, gateways_m, min(count, _MOST_PAIRS // count))
+    extent_m2 = mean(sum((network.devices_m[:, i] - gateways_m[:, i][cell]) ** 2 for i in range(3)))
+    near = nearest_gateways(
+        gateways_m, gateways_m, min(count, _MOST_NEIGHBOURS, _MOST_PAIRS // count)
+    )
     distance_m = np.sqrt(
         ((gateways_m[near] - gateways_m[:, None]) ** 2).sum(axis=2) + extent_m2 + 1
     )

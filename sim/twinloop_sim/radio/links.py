@@ -15,7 +15,9 @@ _NEAREST: dict[Technology, int] = {"802.15.4": 4, "lorawan": 12}
 def links_kept(technology: Technology, devices: int, gateways: int) -> int:
     if devices * gateways <= _DENSE_LINKS:
         return gateways
-    return min(_NEAREST[technology] if devices <= MAX_DEVICES else 1, gateways)
+    if technology == "lorawan" and devices > MAX_DEVICES:
+        return 1  # whatever is sampled from such a network gets its links back
+    return min(_NEAREST[technology], gateways)
 
 
 def nearest_gateways(devices_m: Floats, gateways_m: Floats, count: int) -> Ints:
@@ -38,7 +40,8 @@ def gateway_loss_db(
     )
     if index.shape[1] == len(gateways_m):
         return index, path_loss.mean_loss_db(devices_m, gateways_m)
-    columns = [
-        path_loss.of_links_db(np.hstack([devices_m, gateways_m[column]])) for column in index.T
-    ]
-    return index, np.column_stack(columns)
+    if type(path_loss) is LogDistance:  # the same as below, without a row of six for each link
+        squares_m2 = sum((devices_m[:, [i]] - gateways_m[:, i][index]) ** 2 for i in range(3))
+        return index, path_loss.at_distance_db(np.sqrt(squares_m2))
+    links_m = np.hstack([np.repeat(devices_m, index.shape[1], 0), gateways_m[index.ravel()]])
+    return index, path_loss.of_links_db(links_m).reshape(index.shape)

@@ -11,7 +11,7 @@ from twinloop_sim.engine.lorawan_load import blocking, load_erlangs, offered_by
 from twinloop_sim.engine.network import Network, Settings, from_db
 from twinloop_sim.radio import lora
 from twinloop_sim.radio.links import nearest_gateways
-from twinloop_sim.scale.parts import subnetwork
+from twinloop_sim.scale.parts import relinked, subnetwork
 from twinloop_sim.scale.steady import Steady
 
 _GATEWAYS = 16  # that may receive a frame
@@ -79,7 +79,7 @@ class Aloha:
         count = int(np.clip(_PAIRS / (overlaps * min(_GATEWAYS, len(self._near))), *_SAMPLES))
         running_hz = np.cumsum(offered.rate_hz[devices])
         senders = devices[running_hz.searchsorted(running_hz[-1] * self._random.random(count))]
-        links = subnetwork(network, senders, relinked=True)
+        links = relinked(subnetwork(network, senders), self._random)
         best = np.argsort(links.loss_db, axis=1)[:, :_GATEWAYS]
         gateways = np.take_along_axis(links.gateway_index, best, 1)
         loss_db = np.take_along_axis(links.loss_db, best, 1)

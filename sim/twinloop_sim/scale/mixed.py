@@ -20,13 +20,13 @@ from twinloop_sim.limits import MAX_DEVICES
 from twinloop_sim.radio.links import nearest_gateways
 from twinloop_sim.scale.aloha import Aloha
 from twinloop_sim.scale.csma import Csma
-from twinloop_sim.scale.parts import settings_of, subnetwork
+from twinloop_sim.scale.parts import relinked, settings_of, subnetwork
 from twinloop_sim.scale.steady import Model, is_modelled, tally_of
 
 _CLASSES = {"802.15.4": 3, "lorawan": 1}
-_LOOKS = (150_000, 600_000)  # frames over all classes: at first, and where the model erred
+_LOOKS = (150_000, 450_000)  # frames over all classes: at first, and where the model erred
 _PERIODS = (3, 25)  # the shortest and longest that a look lasts
-_TOLERANCE = 0.005  # of delivery
+_TOLERANCE = 0.01  # of delivery
 _HALO_CELLS = 19  # a LoRaWAN cell is simulated amid its two rings of neighbours
 _UNMODELLED = "downlinks, fragments, synchronized or confirmed traffic"
 
@@ -78,7 +78,7 @@ class _Mixture:
             )
         is_patch = self._is_lora and len(devices) < len(network)
         patch = replace(
-            subnetwork(network, devices, relinked=True),
+            relinked(subnetwork(network, devices), np.random.default_rng([self._seed, 8])),
             duration_s=duration_s,
             load_erlangs=self.model.contention if is_patch else None,
         )

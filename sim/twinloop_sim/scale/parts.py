@@ -47,8 +47,8 @@ def settings_of(settings: Settings, devices: Ints) -> Settings:
     return {name: v[devices] if isinstance(v, np.ndarray) else v for name, v in settings.items()}
 
 
-def subnetwork(network: Network, devices: Ints, *, relinked: bool = False) -> Network:
-    """Some devices by themselves. ``relinked`` restores the links that a huge network left out."""
+def subnetwork(network: Network, devices: Ints) -> Network:
+    """Some devices by themselves."""
     each: Mapping[str, Ints] = {
         name: getattr(network, name)[devices]
         for name in (
@@ -61,17 +61,19 @@ def subnetwork(network: Network, devices: Ints, *, relinked: bool = False) -> Ne
         )
     }
     currents_ma = np.atleast_2d(network.currents_ma)
-    part = replace(network, **each, currents_ma=currents_ma[devices % len(currents_ma)])  # type: ignore[arg-type]
-    if not relinked or network.loss_db.shape[1] > 1:
+    return replace(network, **each, currents_ma=currents_ma[devices % len(currents_ma)])  # type: ignore[arg-type]
+
+
+def relinked(part: Network, random: np.random.Generator) -> Network:
+    """With the links that a huge network left out. The nearest keeps the loss that it had."""
+    if part.loss_db.shape[1] > 1 or len(part.gateways_m) == 1:
         return part
-    index, loss_db = gateway_loss_db(
-        network.scenario.technology, network.path_loss, part.devices_m, part.gateways_m
-    )
-    return replace(
-        part,
-        gateway_index=index,
-        loss_db=loss_db + part.loss_db - loss_db.min(axis=1, keepdims=True),
-    )
+    technology, path_loss = part.scenario.technology, part.path_loss
+    index, mean_db = gateway_loss_db(technology, path_loss, part.devices_m, part.gateways_m)
+    is_kept = index == part.gateway_index
+    excess_db = (part.loss_db - mean_db)[is_kept].mean()
+    loss_db = np.where(is_kept, part.loss_db, path_loss.shadowed_db(mean_db + excess_db, random))
+    return replace(part, gateway_index=index, loss_db=loss_db)
 
 
 def parts_of(scenario: Scenario) -> int:

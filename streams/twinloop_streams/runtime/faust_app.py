@@ -41,12 +41,15 @@ def _credentials(settings: KafkaSettings) -> Any:
 
 
 class FaustFleetWorker:
-    """Runs the app on a thread of its own. ``step`` only watches over it."""
+    """Runs the app on a thread of its own. ``step`` only watches over it.
+
+    No other thread may touch the app: its parts bind to the event loop of whoever asks first.
+    """
 
     def __init__(self, log: KafkaLog) -> None:
         log.cluster.call(log.cluster.create([SUMMARIES, MEMBERS, CALIBRATION]))
         self._log, self._fleets = log, Fleets(log, self._load)
-        self._app: Any = None
+        self.is_ready, self._lag = False, 0
         self._failure: BaseException | None = None
         self._stopping, self._last_well = threading.Event(), time.monotonic()
         self._thread = threading.Thread(
@@ -113,10 +116,11 @@ class FaustFleetWorker:
     async def _run(self) -> None:
         with tempfile.TemporaryDirectory() as folder:
             try:
-                self._app = app = self._build(folder)
+                app = self._build(folder)
                 starting = asyncio.ensure_future(app.start())
                 while not (self._stopping.is_set() or self._failure or app.crashed):
                     await asyncio.sleep(0.05)
+                    self._observe(app)
                     if starting.done():
                         starting.result()
                 starting.cancel()
@@ -126,31 +130,29 @@ class FaustFleetWorker:
             except Exception as error:
                 self._failure = error
 
-    @property
-    def is_ready(self) -> bool:
-        return bool(self._app and self._app.tables.recovery.completed.is_set())
+    def _observe(self, app: Any) -> None:
+        recovery, monitor, name = (
+            app.tables.recovery,
+            app.monitor,
+            self._log.cluster.name(SUMMARIES),
+        )
+        self.is_ready = recovery.completed.is_set()
+        if self.is_ready or recovery.in_recovery:
+            self._last_well = time.monotonic()
+        ends = [(p, end) for p, end in list(monitor.tp_end_offsets.items()) if p.topic == name]
+        # The last two offsets are the next to be written, and a transaction's marker.
+        self._lag = sum(max(end - 2 - monitor.tp_read_offsets.get(p, end), 0) for p, end in ends)
 
     def step(self, timeout_s: float = 0.0) -> bool:
         self._thread.join(timeout_s)
         if not self._thread.is_alive():
             raise UnavailableError(f"the Faust app stopped: {self._failure!r}") from self._failure
-        if self.is_ready or (self._app and self._app.tables.recovery.in_recovery):
-            self._last_well = time.monotonic()
-        elif time.monotonic() - self._last_well > _JOINING_S:
+        if not self.is_ready and time.monotonic() - self._last_well > _JOINING_S:
             raise UnavailableError("the Faust app has not been given its partitions")
         return False
 
     def lag(self) -> int:
-        if not self.is_ready:
-            return 0
-        monitor, name = self._app.monitor, self._log.cluster.name(SUMMARIES)
-        ends = [
-            (place, end)
-            for place, end in list(monitor.tp_end_offsets.items())
-            if place.topic == name
-        ]
-        # The last two offsets are the next to be written, and a transaction's marker.
-        return sum(max(end - 2 - monitor.tp_read_offsets.get(place, end), 0) for place, end in ends)
+        return self._lag
 
     def close(self) -> None:
         self._stopping.set()

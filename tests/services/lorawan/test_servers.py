@@ -60,6 +60,7 @@ def test_every_documented_example_decodes_or_is_knowingly_ignored():
     signs = [
         "chirpstack-v4/ack",
         "chirpstack-v4/join",
+        "tts-v3/downlink-event",
         "tts-v3/join",
         "tts-v3/mqtt-join",
         "tts-v3/mqtt-down-ack",

@@ -21,7 +21,8 @@ def load(tmp_path):
 
 @pytest.mark.parametrize("name", example_names())
 def test_every_example_simulates(name):
-    assert 0 < simulate(load_scenario(name), replications=1).kpis["delivery_pct"] <= 100
+    briefly = ["duration_s=600"] if name == "city" else []
+    assert 0 < simulate(load_scenario(name, briefly), replications=1).kpis["delivery_pct"] <= 100
 
 
 @pytest.mark.parametrize(

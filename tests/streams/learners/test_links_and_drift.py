@@ -12,8 +12,8 @@ def test_one_outlier_barely_moves_a_level_and_a_real_shift_is_followed():  # fau
     for level in random.normal(-80, 2, 100):
         signal.learn(level)
     before = signal.mean_db
-    signal.learn(before + 15)
-    assert (abs(signal.mean_db - before) < 0.2, signal.shifts) == (True, 0)
+    assert signal.learn(before + 15) == pytest.approx(before + 10)
+    assert (signal.mean_db, signal.shifts) == (pytest.approx(before + 10 / 50), 0)
     for level in random.normal(-90, 2, 12):
         signal.learn(level)
     assert (signal.mean_db, signal.shifts) == (pytest.approx(-90, abs=1.5), 1)

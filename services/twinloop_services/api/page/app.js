@@ -5,7 +5,7 @@ import { drawMap, drawTimeline } from "./plots.js";
 
 const POLL_MS = 1500;
 const ACTIONS = { hold: "Held", propose: "Proposed", start: "Started", complete: "Completed", roll_back: "Rolled back", abort: "Aborted" };
-const DISTRUST = ["silent", "learning", "fidelity", "fault", "blind"];
+const TECHNOLOGIES = { "802.15.4": "802.15.4", lorawan: "LoRaWAN" };
 let compared = null;
 
 async function call(path, body) {
@@ -29,11 +29,11 @@ async function attempt(place, action) {
 }
 
 function showTrust(fleet) {
-  const isDoubtful = DISTRUST.includes(fleet.hold_kind) || !fleet.calibration.version;
+  const doubt = fleet.hold_kind === "silent" ? fleet.holding : fleet.distrust;
   const coverage = fleet.fidelity.delivery_pct?.coverage_pct;
-  $("trust").className = isDoubtful ? "doubt" : "";
-  $("trust").textContent = isDoubtful
-    ? `Not now: ${fleet.holding ?? "the first window has not closed"}.`
+  $("trust").className = doubt ? "doubt" : "";
+  $("trust").textContent = doubt
+    ? `Not now: ${doubt}.`
     : `Yes. It has learned from ${fleet.calibration.version} windows, and delivery fell inside its 90% interval in ${number(coverage)}% of them.`;
   $("tiles").replaceChildren(...Object.entries(KPIS).map(([kpi, { name, unit }]) => {
     const fidelity = fleet.fidelity[kpi];
@@ -106,7 +106,7 @@ async function compare() {
     ["", "Today", "Changed", "90% interval"],
     Object.entries(shown).map(([kpi, { name, unit }]) =>
       [name, number(today.kpis[kpi], unit), number(changed.kpis[kpi], unit), span(changed.intervals[kpi])]),
-  ));
+  ), element("p", { className: "quiet" }, `As the twin stood after window ${today.calibration_version}.`));
   compared = question.config;
   $("propose").disabled = !Object.keys(compared).length;
 }
@@ -131,7 +131,7 @@ async function refresh() {
   $("fleet-choice").hidden = !fleet;
   $("empty").hidden = Boolean(fleet?.devices);
   document.querySelector("main").hidden = !fleet?.devices;
-  $("summary").textContent = fleet ? `${fleet.devices.toLocaleString("en")} ${fleet.technology} devices, ${fleet.mode} mode` : "";
+  $("summary").textContent = fleet ? `${fleet.devices.toLocaleString("en")} devices on ${TECHNOLOGIES[fleet.technology]}, ${fleet.mode} mode` : "";
   if (!fleet?.devices) return;
   showTrust(fleet);
   showCurrents(fleet.calibration);

@@ -17,7 +17,7 @@ export function drawTimeline(windows, rollouts) {
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "reversed" },
     hovermode: "x",
     dragmode: false,
-    xaxis: { range: [x[0], x.at(-1)] },
+    xaxis: { range: [x[0], x.at(-1)], automargin: true, tickangle: 0, nticks: Math.floor(innerWidth / 120) },
     shapes: rollouts.filter((each) => each.started).map((each) => ({
       type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 0 }, opacity: 0.12,
       x0: moment(each.started), x1: each.ended ? moment(each.ended) : x.at(-1),
@@ -33,7 +33,7 @@ export function drawTimeline(windows, rollouts) {
     const [low, high] = [Math.min(...values), Math.max(...values)];
     const room = 0.15 * (high - low) || 1;
     const title = { text: `${KPIS[kpi].name} (${KPIS[kpi].unit.trim()})`, font: { size: 11 } };
-    layout[`yaxis${row ? row + 1 : ""}`] = { title, range: [low - room, high + room], nticks: 5 };
+    layout[`yaxis${row ? row + 1 : ""}`] = { title, range: [low - room, high + room], nticks: 5, ticksuffix: " " };
     return [
       { y: bound(0), line: { width: 0 }, showlegend: false, hoverinfo: "skip" },
       { y: bound(1), line: { width: 0 }, fill: "tonexty", fillcolor: "#1769d226", name: "90% interval", hoverinfo: "skip" },
