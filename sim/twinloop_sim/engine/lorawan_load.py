@@ -50,6 +50,8 @@ def load_erlangs(network: Network, offered: Offered) -> Floats:
 
     Each cell counts as one sender, whose loss is spread by the cell's own extent.
     """
+    if network.load_erlangs is not None:
+        return network.load_erlangs
     gateways_m, cell, path_loss = network.gateways_m, network.best_gateway, network.path_loss
     count, on_air = len(gateways_m), offered.rate_hz * offered.frame_s
     erlangs = np.bincount(cell, on_air, count)
@@ -57,7 +59,8 @@ def load_erlangs(network: Network, offered: Offered) -> Floats:
     def mean(values: Floats) -> Floats:
         return (np.bincount(cell, on_air * values, count) / np.maximum(erlangs, 1e-12))[:, None]
 
-    extent_m2 = mean(sum((network.devices_m[:, i] - gateways_m[:, i][cell]) ** 2 for i in range(3)))
+    apart_m = network.devices_m - gateways_m.take(cell, axis=0)
+    extent_m2 = mean(np.einsum("ij,ij->i", apart_m, apart_m))
     near = nearest_gateways(
         gateways_m, gateways_m, min(count, _MOST_NEIGHBOURS, _MOST_PAIRS // count)
     )
@@ -94,7 +97,7 @@ def blocking_by_others(network: Network, settings: Settings) -> Floats:
     if network.load_erlangs is None and network.loss_db.shape[1] == count:
         return np.zeros(count)
     offered = offered_by(network, settings)
-    whole = load_erlangs(network, offered) if network.load_erlangs is None else network.load_erlangs
+    whole = load_erlangs(network, offered)
     on_air = (offered.rate_hz * offered.frame_s)[:, None] * _heard(network, offered)
     simulated = np.bincount(network.gateway_index.ravel(), on_air.ravel(), count)
     wanted, passed = 1 - blocking(whole, paths), np.ones(count)

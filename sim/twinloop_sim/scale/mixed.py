@@ -43,15 +43,18 @@ def _corrected(tally: Tally, seen: Tally, expected: Tally) -> Tally:
     return replace(tally, **sums, latencies_ms=seen.latencies_ms)
 
 
+def _model_of(network: Network, settings: Settings, seed: int) -> Model:
+    is_lora = network.scenario.technology == "lorawan"
+    return Aloha(network, settings, seed) if is_lora else Csma(network, settings)
+
+
 class _Mixture:
     def __init__(self, network: Network, settings: Settings, seed: int, engine: Engine) -> None:
         self._network, self._settings, self._seed, self._engine = network, settings, seed, engine
-        self._is_lora, gateways_m = network.scenario.technology == "lorawan", network.gateways_m
-        self.model: Model = (
-            Aloha(network, settings, seed) if self._is_lora else Csma(network, settings)
-        )
-        self.rate_hz = np.bincount(network.best_gateway, 1 / network.period_s, len(gateways_m))
-        self._halo = min(_HALO_CELLS, len(gateways_m)) if self._is_lora else 1
+        self._is_lora, cells = network.scenario.technology == "lorawan", len(network.gateways_m)
+        self.model = _model_of(network, settings, seed)
+        self.rate_hz = np.bincount(network.best_gateway, 1 / network.period_s, cells)
+        self._halo = min(_HALO_CELLS, cells) if self._is_lora else 1
 
     def _devices_in(self, cells: Ints) -> Ints:
         chosen = np.zeros(len(self.rate_hz), dtype=bool)
@@ -68,26 +71,30 @@ class _Mixture:
         devices = self._devices_in(cells)
         return tally_of(self._network, self._settings, devices, self.model.of(devices))
 
-    def simulated(self, cells: Ints, duration_s: float) -> Tally:
-        """Scaled up to the network's duration."""
+    def side_by_side(self, cells: Ints, duration_s: float) -> tuple[Tally, Tally]:
+        """Simulated, and scaled up to the network's duration; and modelled.
+
+        Both are of the same patch, so that what lies beyond it is not held against the model.
+        """
         network, devices = self._network, self._devices_in(self._with_halo(cells))
         if len(devices) > MAX_DEVICES:
             raise LimitError(
                 f"the cells to run packet by packet hold {len(devices):,} devices with their "
                 f"neighbours, and the limit is {MAX_DEVICES:,}"
             )
-        is_patch = self._is_lora and len(devices) < len(network)
-        patch = replace(
-            relinked(subnetwork(network, devices), np.random.default_rng([self._seed, 8])),
-            duration_s=duration_s,
-            load_erlangs=self.model.contention if is_patch else None,
+        patch = relinked(subnetwork(network, devices), np.random.default_rng([self._seed, 8]))
+        if self._is_lora and len(devices) < len(network):
+            patch = replace(patch, load_erlangs=self.model.contention)
+        settings, chosen = (
+            settings_of(self._settings, devices),
+            np.isin(network.best_gateway[devices], cells),
         )
-        settings = settings_of(self._settings, devices)
-        outcome = self._engine(patch, settings, draw_traffic(patch, self._seed))
-        tally = outcome.tally(np.isin(network.best_gateway[devices], cells))
-        stretch = network.duration_s / duration_s
-        sums = {name: getattr(tally, name) * stretch for name in (*SUMS, "most_tx_s")}
-        return replace(tally, **sums)
+        brief, stretch = replace(patch, duration_s=duration_s), network.duration_s / duration_s
+        seen = self._engine(brief, settings, draw_traffic(brief, self._seed)).tally(chosen)
+        sums = {name: getattr(seen, name) * stretch for name in (*SUMS, "most_tx_s")}
+        inner = np.flatnonzero(chosen)
+        steady = _model_of(patch, settings, self._seed).of(inner)
+        return replace(seen, **sums), tally_of(patch, settings, inner, steady)
 
     def _look(self, cells: Ints, frames: float) -> tuple[int, float]:
         """How many of the cells these frames pay for, and for how long."""
@@ -106,7 +113,7 @@ class _Mixture:
             return [], [self.modelled(cells)], []
         for frames in _LOOKS:
             count, duration_s = self._look(cells, share * frames)
-            seen, expected = self.simulated(cells[:count], duration_s), self.modelled(cells[:count])
+            seen, expected = self.side_by_side(cells[:count], duration_s)
             error = abs(seen.delivered / max(seen.sent, 1) - expected.delivered / expected.sent)
             if error <= _TOLERANCE:
                 break
@@ -132,7 +139,7 @@ def run_mixed(
     mixture, is_focus = _Mixture(network, settings, seed, engine), _focus(network)
     packet: list[Tally] = []
     if is_focus.any():
-        packet.append(mixture.simulated(np.flatnonzero(is_focus), network.duration_s))
+        packet.append(mixture.side_by_side(np.flatnonzero(is_focus), network.duration_s)[0])
     others = np.flatnonzero((mixture.rate_hz > 0) & ~is_focus)
     by_load = others[np.argsort(mixture.model.contention[others], kind="stable")]
     classes = [each for each in np.array_split(by_load, _CLASSES[scenario.technology]) if len(each)]

@@ -16,6 +16,7 @@ from twinloop_sim.scenario.model import Scenario
 
 _CACHED_FRAMES = 2_000_000  # sites and traffic are kept between configurations up to this size
 _MOST_CACHED_SITES = 4_096
+_LIGHT_FRAMES = 1_500  # in smaller runs, threads only queue for the interpreter's lock
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Runs:
         self.scenario, self.seed, self.engine, self.rule = scenario, seed, engine, rule
         self._run_engine, self._ends = load_engine(engine).run, scenario.ends()
         self._parameters, self._defaults = scenario.parameters, scenario.device_config()
+        work = [end.work(end.devices.number, end.frames) for end in self._ends.values()]
+        self.is_light = load_engine(engine).frame_cost * sum(work) / len(work) < _LIGHT_FRAMES
         self._rule_values = scenario.rule.values if scenario.rule else {}
         size = max(end.frames + end.devices.number for end in self._ends.values())
         kept = min(int(_CACHED_FRAMES // size), _MOST_CACHED_SITES)
@@ -92,4 +95,4 @@ Runner = Callable[[Runs, Sequence[Run]], list[Done]]
 
 
 def on_this_machine(runs: Runs, wanted: Sequence[Run], threads: int | None = None) -> list[Done]:
-    return on_threads(runs.do, wanted, threads)
+    return on_threads(runs.do, wanted, threads or (1 if runs.is_light else None))
