@@ -16,6 +16,7 @@ from benchmarks.processes import on_processes
 from tests.support.deployment import FLEET, Deployment, numbered_report
 from tests.support.kafka import Kafka
 from tests.support.servers import Mosquitto, Service, wait_until
+from twinloop_services.cli.process import collect_less_often
 from twinloop_services.mqtt.bridge import to_record
 from twinloop_streams.runtime.devices import Devices
 
@@ -126,32 +127,33 @@ def footprint(twin: Deployment, folder: Path) -> str:
 
 
 def runtime(name: str, folder: Path, kafka: Kafka | None, runs: int) -> None:
-    bare = bare_rate()
+    bare = np.median([bare_rate() for _ in range(3)])
     with (
         Mosquitto() as mosquitto,
         Deployment(folder, mosquitto, kafka, settings="window_s = 300") as twin,
     ):
-        load = Load(mosquitto)
-        rate = drain_rate(twin, load)
-        print(f"{name}: {rate:,.0f} reports/s; bare paho {bare:,.0f}; ratio {rate / bare:.2f}")
-        print(f"  after {BACKLOG:,} reports: {footprint(twin, folder)}", flush=True)
+        load, rates = Load(mosquitto), []
+        for run in range(1, runs + 1):
+            rates.append(drain_rate(twin, load))
+            if run in (1, runs // 2, runs):
+                print(f"{name}, after {run * BACKLOG:,}: {footprint(twin, folder)}", flush=True)
+        rate = np.median(rates)
+        print(
+            f"{name}: median {rate:,.0f} reports/s, {rate / bare:.2f} of bare paho's {bare:,.0f}; "
+            f"the first backlog {rates[0]:,.0f}, the slowest {min(rates):,.0f}"
+        )
         delays = delays_s(twin, load, rate / 2)
         middle, tail = np.percentile(delays, [50, 99])
         print(
-            f"  at half load, in the API after {middle:.2f} s; "
-            f"99th percentile {tail:.2f} s ({len(delays)} samples)"
+            f"{name}, at half load: in the API after {middle:.2f} s; "
+            f"99th percentile {tail:.2f} s ({len(delays)} samples)",
+            flush=True,
         )
-        for run in range(3, runs + 1):
-            rate = drain_rate(twin, load)
-            if run in (runs // 2, runs):
-                print(
-                    f"  after {run * BACKLOG:,}: {footprint(twin, folder)}; {rate:,.0f} a second",
-                    flush=True,
-                )
 
 
 def device_stage_alone(devices: int, reports_each: int) -> str:
     """From the log's bytes to the bytes of state and summaries."""
+    collect_less_often()
     stage, seconds, before = Devices(), 0.0, psutil.Process().memory_info().rss
     for seq in range(1, reports_each + 1):
         body = numbered_report(seq)
@@ -171,7 +173,7 @@ def device_stage_alone(devices: int, reports_each: int) -> str:
 
 
 def main(runs: int = 10) -> None:
-    print(*on_processes(device_stage_alone, [(100_000, 4)]), flush=True)
+    print(*on_processes(device_stage_alone, [(100_000, 10)]), flush=True)
     with tempfile.TemporaryDirectory() as folder:
         runtime("embedded", Path(folder), None, runs)
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder) / "kafka") as kafka:

@@ -132,3 +132,13 @@ def test_a_reader_that_has_stopped_pins_only_so_much(monkeypatch):
     fast.poll(10)
     fast.commit()
     assert [stream.decode(value) for _, value in slow.poll(10)] == [6, 7, 8, 9]
+
+
+def test_large_records_come_in_smaller_batches(monkeypatch):
+    monkeypatch.setattr("twinloop_streams.log.sqlite._MOST_BYTES", 20_000)
+    log, stream = SqliteLog(), Topic("stream", str)
+    reader, texts = log.reader(stream, "r"), [f"{n}\n" * 2_000 for n in range(9)]
+    log.append([stream.record("é", text) for text in texts])
+    batches = [*iter(lambda: reader.poll(100), [])]
+    assert [stream.decode(value) for batch in batches for _, value in batch] == texts
+    assert len(batches) > 2

@@ -22,9 +22,6 @@ from twinloop_streams.messages.decode import decode_device_message
 from twinloop_streams.messages.device import DeadLetter, Telemetry
 from twinloop_streams.messages.topics import Topics
 
-_BATCH = 1_000
-
-
 Decode = Callable[[str, bytes, float], Telemetry]
 
 
@@ -66,14 +63,11 @@ class Bridge:
         shared = f"$share/{share}/" if share else ""
         self._filters = [shared + each for each in source.filters]
         self._decode = source.decode
-        self._records: list[Record] = []
-        self._owed: list[int] = []
         self._refusal = ""
         self.is_ready = False  # until the broker confirms the subscription
         self.received = 0
         self._client = client = broker.durable_client(client_id)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message = self._on_message
         broker.connect(client)
 
     def _on_connect(
@@ -88,34 +82,22 @@ class Bridge:
         self.is_ready = not any(reason.is_failure for reason in reasons)
         self._refusal = "" if self.is_ready else f"refused a subscription to {self._filters}"
 
-    def _on_message(self, _client: Any, _data: Any, message: mqtt.MQTTMessage) -> None:
-        self._records.append(
-            to_record(message.topic, bytes(message.payload), self._clock(), self._decode)
-        )
-        if message.qos:
-            self._owed.append(message.mid)
-
     def step(self, timeout_s: float = 0.0) -> bool:
         if self._is_congested():
             time.sleep(timeout_s)
             return False
-        status = self._client.loop(0.0 if self._client.has_unread else timeout_s)
-        while (
-            status == mqtt.MQTT_ERR_SUCCESS
-            and self._client.has_unread
-            and len(self._records) < _BATCH
-        ):
-            status = self._client.loop_read()
-        records, owed, self._records, self._owed = self._records, self._owed, [], []
+        is_connected, messages = self._client.receive(timeout_s)
+        now = self._clock()
+        records = [to_record(topic, payload, now, self._decode) for topic, payload, _ in messages]
         if records:
             self._log.append(records)
             self.received += len(records)
             process.MESSAGES.inc(len(records))
             process.DEAD_LETTERS.inc(sum(record.topic is DEAD_LETTERS for record in records))
-        if status != mqtt.MQTT_ERR_SUCCESS or self._refusal:
+        if not is_connected or self._refusal:
             self.is_ready = False
             raise UnavailableError(f"the broker at {self._broker} {self._refusal or 'went away'}")
-        if owed:
+        if owed := [number for _, _, number in messages if number]:
             self._client.acknowledge(owed)
         return bool(records)
 

@@ -39,6 +39,9 @@ class Boot(Struct, array_like=True, gc=False):
 
     def take(self, seq: int, time: float | None) -> tuple[str, int]:
         """Note a report. Returns its kind, and by how much the count of missing ones changes."""
+        if seq == self.newest + 1:
+            self.newest, self.ended = seq, time
+            return NEWEST, 0
         number = self.unwrapped(seq)
         if number > self.newest:
             if number != seq and not self.modulus:
@@ -90,6 +93,13 @@ def _belongs_to_earlier(earlier: Boot, boot: Boot, report: Report) -> bool:
 def find_boot(boots: list[Boot], report: Report, is_frame: bool) -> Boot | None:
     """The life that a report belongs to, or None if it begins one. ``boots`` is oldest first."""
     name = str(report.boot)
+    if (
+        boots
+        and (boot := boots[-1]).name == name
+        and report.seq == boot.newest + 1
+        and (len(boots) == 1 or boots[-2].name != name)
+    ):
+        return boot
     namesakes = [boot for boot in boots if boot.name == name]
     if not namesakes:
         return None

@@ -62,7 +62,9 @@ def _take_report(
     if boot is not state.boots[-1]:
         return []
 
-    state.flags = [flag for flag in (fault, "counters_fell" if fell else None) if flag]
+    state.flags = [fault] if fault else []
+    if fell:
+        state.flags.append("counters_fell")
     epoch = state.epoch
     summaries = _take_config(state, report.config, report.config_version)
     _describe(state, report, telemetry.region)
@@ -146,6 +148,8 @@ def _take_config(
     """Evidence belongs to one configuration, so a change closes the window and starts an epoch."""
     profile = state.profile
     version = profile.config_version if version is None else version
+    if not config and version == profile.config_version:
+        return []
     merged = profile.config
     if config and config != merged:
         merged = dict(list((merged | _numbers_in(config)).items())[:MAX_CONFIG_KEYS])

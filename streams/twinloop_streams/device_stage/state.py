@@ -1,5 +1,7 @@
 """What the device stage keeps for a device, and what it tells the fleet stage."""
 
+from operator import add, sub
+
 from msgspec import Struct, field
 from msgspec.structs import astuple
 
@@ -42,10 +44,10 @@ class Evidence(Struct, array_like=True, gc=False):
     transit_sum_ms: float = 0.0  # and how long after it they arrived
 
     def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(*[a + b for a, b in zip(astuple(self), astuple(other), strict=True)])
+        return Evidence(*map(add, astuple(self), astuple(other)))
 
     def __sub__(self, other: "Evidence") -> "Evidence":
-        return Evidence(*[a - b for a, b in zip(astuple(self), astuple(other), strict=True)])
+        return Evidence(*map(sub, astuple(self), astuple(other)))
 
 
 class Totals(Struct, gc=False):

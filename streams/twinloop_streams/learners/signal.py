@@ -13,6 +13,10 @@ _SLACK, _ALARM = 0.75, 7.0
 _PRIOR_VARIANCE_DB2, _LEAST_VARIANCE_DB2 = 9.0, 1.0
 
 
+def _within(value: float, reach: float) -> float:
+    return reach if value > reach else -reach if value < -reach else value
+
+
 class Signal(Struct, array_like=True, gc=False):
     mean_db: float = 0.0
     last_db: float = 0.0
@@ -28,15 +32,14 @@ class Signal(Struct, array_like=True, gc=False):
         deviation = math.sqrt(max(self.variance_db2, _LEAST_VARIANCE_DB2))
         error = level_db - self.mean_db
         if self.samples >= _SETTLED_AFTER:
-            surprise = max(-_CLIP, min(_CLIP, error / deviation))
+            surprise = _within(error / deviation, _CLIP)
             self.rise = max(0.0, self.rise + surprise - _SLACK)
             self.fall = max(0.0, self.fall - surprise - _SLACK)
             if max(self.rise, self.fall) > _ALARM:
                 self.samples, self.rise, self.fall = 0, 0.0, 0.0
                 self.shifts += 1
             else:
-                reach_db = max(_CLIP * deviation, _LEAST_REACH_DB)
-                error = max(-reach_db, min(reach_db, error))
+                error = _within(error, max(_CLIP * deviation, _LEAST_REACH_DB))
         accepted_db = self.mean_db + error
         if self.samples:
             # Successive differences, so that a shift of the mean is not taken for fading.

@@ -1,10 +1,15 @@
-"""The embedded log: one SQLite file in WAL mode."""
+"""The embedded log: one SQLite file in WAL mode.
+
+Python gives up the interpreter's lock for each row that it sends or fetches, and must then wait for
+it behind the other roles. So the hot paths move many rows as one.
+"""
 
 import sqlite3
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +29,15 @@ CREATE TABLE readers (topic TEXT, name TEXT, position INTEGER NOT NULL, PRIMARY 
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
-_UPSERT = "INSERT INTO tables VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = excluded.value"
+_UPSERT = "INSERT INTO tables VALUES {} ON CONFLICT DO UPDATE SET value = excluded.value"
+_ROWS_AT_ONCE = 1_024
+_MOST_BYTES = 2**27  # of a value, and so of a batch that is fetched as one
+# Keys are names and values are JSON, so neither holds a line feed.
+_FETCH = """
+SELECT max(position), CAST(group_concat(key || char(10) || value, char(10)) AS BLOB) FROM (
+    SELECT * FROM streams WHERE topic = ? AND position > ? ORDER BY position LIMIT ?
+)
+"""
 
 
 class SqliteLog:
@@ -53,6 +66,7 @@ class SqliteLog:
                 self._path or ":memory:", timeout=30, isolation_level=None, check_same_thread=False
             )
             connection.execute("PRAGMA synchronous = FULL")
+            connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MOST_BYTES)
             return connection
 
     @contextmanager
@@ -107,6 +121,17 @@ class SqliteLog:
             self._writer.close()
 
 
+def _insert(connection: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
+    """In statements of a few sizes, which stay prepared."""
+    first, size = 0, _ROWS_AT_ONCE
+    while first < len(rows):
+        while size > len(rows) - first:
+            size //= 4
+        places = ",".join([f"({','.join('?' * len(rows[0]))})"] * size)
+        connection.execute(statement.format(places), [*chain(*rows[first : first + size])])
+        first += size
+
+
 def _write(connection: sqlite3.Connection, records: Sequence[Record]) -> None:
     by_topic: dict[Topic[object], list[Record]] = defaultdict(list)
     for record in records:
@@ -115,7 +140,7 @@ def _write(connection: sqlite3.Connection, records: Sequence[Record]) -> None:
         name = topic.name
         if topic.is_table:
             latest = {key: value for _, key, value in batch}
-            connection.executemany(_UPSERT, [(name, k, v) for k, v in latest.items() if v])
+            _insert(connection, _UPSERT, [(name, k, v) for k, v in latest.items() if v])
             removed = [(name, key) for key, value in latest.items() if not value]
             connection.executemany("DELETE FROM tables WHERE topic = ? AND key = ?", removed)
             continue
@@ -126,7 +151,7 @@ def _write(connection: sqlite3.Connection, records: Sequence[Record]) -> None:
         ).fetchone()
         numbered = enumerate(batch, start=end - len(batch) + 1)
         rows = [(name, position, key, value) for position, (_, key, value) in numbered]
-        connection.executemany("INSERT INTO streams VALUES (?, ?, ?, ?)", rows)
+        _insert(connection, "INSERT INTO streams VALUES {}", rows)
         if topic.retained:
             _trim(connection, topic, end - topic.retained)
 
@@ -166,21 +191,24 @@ class _Reader:
     def write(self, owner: str, outputs: Sequence[Record]) -> None:
         self._log.append(outputs)
 
-    def _fetch(self, limit: int) -> list[Any]:
-        return self._log._query(
-            "SELECT position, key, value FROM streams WHERE topic = ? AND position > ? "
-            "ORDER BY position LIMIT ?",
-            *(self._topic.name, self._polled, limit),
-        )
+    def _fetch(self, limit: int) -> list[tuple[str, bytes]]:
+        try:
+            ((last, text),) = self._log._query(_FETCH, self._topic.name, self._polled, limit)
+        except UnavailableError as error:
+            if limit > 1 and isinstance(error.__cause__, sqlite3.DataError):
+                return self._fetch(limit // 2)
+            raise
+        if last is None:
+            return []
+        self._polled, lines = last, text.split(b"\n")
+        return list(zip(map(bytes.decode, lines[::2]), lines[1::2], strict=True))
 
     def poll(self, limit: int, timeout_s: float = 0.0) -> list[tuple[str, bytes]]:
-        rows = self._fetch(limit)
-        if not rows and timeout_s:
+        records = self._fetch(limit)
+        if not records and timeout_s:
             with self._log._appended:
-                rows = self._log._appended.wait_for(lambda: self._fetch(limit), timeout_s)
-        if rows:
-            self._polled = rows[-1][0]
-        return [(key, value) for _, key, value in rows]
+                records = self._log._appended.wait_for(lambda: self._fetch(limit), timeout_s)
+        return records
 
     def commit(self, outputs: Sequence[Record] = ()) -> None:
         """State, outputs and position share a transaction, so a crash loses all or none."""

@@ -54,6 +54,8 @@ class StageWorker(ABC):
 
 
 class DeviceWorker(StageWorker):
+    batch = 30_000  # in a backlog, a device's state is then saved once for several reports
+
     def __init__(
         self, log: Log, window_s: float = DEFAULT_WINDOW_S, max_devices: int = MAX_DEVICES_PER_FLEET
     ) -> None:

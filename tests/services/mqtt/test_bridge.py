@@ -1,5 +1,6 @@
 import json
 from contextlib import closing
+from random import Random
 
 import msgspec
 
@@ -72,3 +73,22 @@ def test_a_retained_old_command_does_not_undo_a_newer_one_on_reconnecting(mosqui
             wait_until(lambda: again.commands_received == 1)
     assert [ack["version"] for ack in acks] == [3, 4]
     assert (fleet.devices["node-1"].version, fleet.devices["node-1"].config["min_be"]) == (4, 4)
+
+
+def test_messages_of_any_size_and_qos_are_read_whole_and_in_order(mosquitto):
+    broker, random = Broker.parse(mosquitto.url), Random(0)
+    sizes = [0, 1, 110, 118, 119, 120, 300, 16_370, 16_375, 16_380, 70_000, 600_000]
+    sent = [("t/é", random.randbytes(random.choice(sizes))) for _ in range(300)]
+    client, subscribed, received = broker.durable_client("reader"), [], []
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    broker.connect(client)
+    client.subscribe("t/#", 1)
+    wait_until(lambda: client.receive(0.05) and subscribed)
+    with closing(Connection(broker)) as sender:
+        for topic, payload in sent:
+            sender._client.publish(topic, payload, qos=random.choice([0, 1, 1])).wait_for_publish()
+        while len(received) < len(sent):
+            is_connected, messages = client.receive(1.0)
+            assert is_connected
+            received += messages
+    assert [message[:2] for message in received] == sent

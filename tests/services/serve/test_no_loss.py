@@ -54,15 +54,19 @@ def test_acknowledgements_follow_the_write_in_order_and_never_cross_connections(
             {"in": [], "acked": [], "written": 0},
         )
         client = bridge._client
-        take, acknowledge = client.on_message, client.acknowledge
+        receive, acknowledge = client.receive, client.acknowledge
 
         def checked(ids):
             history["acked"] += ids
             assert len(history["acked"]) <= history["written"]
             acknowledge(ids)
 
-        client.on_message = lambda *event: history["in"].append(event[2].mid) or take(*event)
-        client.acknowledge = checked
+        def noted(timeout_s):
+            is_connected, messages = receive(timeout_s)
+            history["in"] += [number for _, _, number in messages]
+            return is_connected, messages
+
+        client.receive, client.acknowledge = noted, checked
         histories.append(history)
         return bridge
 

@@ -123,6 +123,7 @@ class Cluster:
             "auto_offset_reset": "earliest",
             "isolation_level": "read_committed",
             "fetch_max_wait_ms": 100,
+            "max_partition_fetch_bytes": 8 * 2**20,
         }
         return await started(AIOKafkaConsumer(**self.settings.client_options() | usual | options))
 
@@ -138,7 +139,11 @@ class Cluster:
         return await started(producer)
 
     async def send(self, producer: AIOKafkaProducer, records: Sequence[Record]) -> Written:
-        await self.create({record.topic for record in records})
+        await self.create(topics := {record.topic for record in records})
+        # aiokafka follows only the topics that were new to it. On meeting one it would forget the
+        # leaders of the others, and their batches would wait until they expired.
+        for topic in topics:
+            await producer.client.add_topic(self.name(topic))
         queues: dict[tuple[Topic[object], int], list[Record]] = defaultdict(list)
         for record in records:
             queues[record.topic, self.partition_of(record.key)].append(record)
