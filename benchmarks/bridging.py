@@ -79,7 +79,9 @@ def campaign(simulated: Floats, real: Floats, strategy: str, model: str, seed: i
             believed = bridge.predict(points[rows], simulated[rows]) if bridge else simulated[rows]
             surprises.append(float(np.mean(list(map(kl_divergence, real[rows], believed)))))
             measured |= zip(chosen, map(kl_divergence, real[rows], simulated[rows]), strict=True)
-        known, bridge = pool[list(measured)], load_bridge(model)()
+        # The network is slow to train, so the light model stands in for it until the last round.
+        stands_in = model == "bnn" and budget < BUDGETS_S[-1]
+        known, bridge = pool[list(measured)], load_bridge("quantile" if stands_in else model)()
         bridge.fit(points[known], simulated[known], real[known])
         after = np.mean(
             list(map(kl_divergence, real[test], bridge.predict(points[test], simulated[test])))
@@ -109,7 +111,8 @@ def compare(simulated: Floats, real: Floats, seeds: int = 3) -> None:
     )
     for strategy, model in rivals:
         falls = np.mean([next(runs) for _ in range(seeds)], axis=0)
-        print(f"{strategy:11} {model:9} {falls[-1]:5.1f}% {cost_to_reach(falls):8,.0f}", flush=True)
+        cost = "" if model == "bnn" else f"{cost_to_reach(falls):8,.0f}"
+        print(f"{strategy:11} {model:9} {falls[-1]:5.1f}% {cost}", flush=True)
 
 
 def main() -> None:

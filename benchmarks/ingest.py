@@ -19,6 +19,7 @@ from tests.support.servers import Mosquitto, Service, wait_until
 from twinloop_services.cli.process import collect_less_often
 from twinloop_services.mqtt.bridge import to_record
 from twinloop_streams.runtime.devices import Devices
+from twinloop_streams.runtime.workers import DeviceWorker
 
 DEVICES, BACKLOG = 10_000, 100_000
 BARE_SUBSCRIBER = """
@@ -151,29 +152,28 @@ def runtime(name: str, folder: Path, kafka: Kafka | None, runs: int) -> None:
         )
 
 
-def device_stage_alone(devices: int, reports_each: int) -> str:
-    """From the log's bytes to the bytes of state and summaries."""
+def device_stage_alone(devices: int, reports_each: int, window_s: float) -> str:
+    """From the log's bytes to the bytes of state and summaries, in the batches of a backlog."""
     collect_less_often()
-    stage, seconds, before = Devices(), 0.0, psutil.Process().memory_info().rss
-    for seq in range(1, reports_each + 1):
-        body = numbered_report(seq)
-        for first in range(0, devices, 2_000):
-            records = [
-                to_record(f"twin/plant/d{n}/up", body, time.time())
-                for n in range(first, first + 2_000)
-            ]
-            start = time.perf_counter()
-            stage.process([(record.key, record.value or b"") for record in records])
-            seconds += time.perf_counter() - start
-    total = psutil.Process().memory_info().rss
+    stage, seconds, reports = Devices(window_s), 0.0, devices * reports_each
+    bodies = [numbered_report(seq) for seq in range(1, reports_each + 1)]
+    for first in range(0, reports, DeviceWorker.batch):
+        records = [
+            to_record(f"twin/plant/d{n % devices}/up", bodies[n // devices], time.time())
+            for n in range(first, min(first + DeviceWorker.batch, reports))
+        ]
+        start = time.perf_counter()
+        stage.process([(record.key, record.value or b"") for record in records])
+        seconds += time.perf_counter() - start
     return (
-        f"device stage alone, {devices:,} devices: {devices * reports_each / seconds:,.0f}/s, "
-        f"{total / 2**20:,.0f} MiB ({(total - before) / devices:,.0f} bytes a device)"
+        f"device stage alone, {devices:,} devices, windows of {window_s} s: "
+        f"{reports / seconds:,.0f} reports/s, {psutil.Process().memory_info().rss / 2**20:,.0f} MiB"
     )
 
 
 def main(runs: int = 10) -> None:
-    print(*on_processes(device_stage_alone, [(100_000, 10)]), flush=True)
+    for case in (DEVICES, 30, 300), (100_000, 4, 10):
+        print(*on_processes(device_stage_alone, [case]), flush=True)
     with tempfile.TemporaryDirectory() as folder:
         runtime("embedded", Path(folder), None, runs)
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder) / "kafka") as kafka:

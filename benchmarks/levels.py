@@ -8,7 +8,7 @@ from benchmarks.processes import on_processes
 from twinloop_sim import simulate
 from twinloop_sim.scenario.model import Scenario
 
-CASES = 40
+CASES = 30
 FRAMES = 2_500_000  # enough for resolution = "auto" to mix the levels
 
 

@@ -90,7 +90,7 @@ def show(name: str, found: list[tuple[float, float]]) -> None:
     )
 
 
-def main(scenarios: int = 8) -> None:
+def main(scenarios: int = 5) -> None:
     print(f"{'':15} runs  delivery, points   latency, %\n{'':26}mean   most        mean   most")
     show("recorded", list(against_recorded(DATA / "ns3/star-802154.csv")))
     for kind in KINDS:

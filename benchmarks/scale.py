@@ -7,7 +7,7 @@ import sys
 import time
 from unittest.mock import patch
 
-from benchmarks.levels import random_city
+from benchmarks.levels import CASES, random_city
 from twinloop_sim import load_scenario, simulate
 from twinloop_sim.engine.fast import compile_kernel
 
@@ -41,7 +41,7 @@ def timed(arguments: list[str]) -> str:
 
 def links_left_out() -> None:
     """The example, and random cities that are too large to keep every link."""
-    cities = (random_city("lorawan", seed) for seed in range(40))
+    cities = (random_city("lorawan", seed) for seed in range(CASES))
     for city in [load_scenario("city"), *(c for c in cities if c.gateways.number > 100)]:
         brief = city.changed({"duration_s": 2 * city.devices.period_s})
         near = simulate(brief, replications=1).kpis["delivery_pct"]

@@ -31,6 +31,7 @@ class Source:
 
     filters: list[str]
     decode: Decode = decode_device_message
+    fleet: str | None = None  # where the topics do not name it
 
     @classmethod
     def of_devices(cls, topics: Topics) -> "Source":
@@ -38,12 +39,18 @@ class Source:
 
 
 def to_record(
-    topic: str, payload: bytes, received: float, decode: Decode = decode_device_message
+    topic: str,
+    payload: bytes,
+    received: float,
+    decode: Decode = decode_device_message,
+    fleet: str | None = None,
 ) -> Record:
     try:
         telemetry = decode(topic, payload, received)
     except InputError as error:
-        letter = DeadLetter(topic, received, str(error), payload[:MAX_MESSAGE_BYTES], len(payload))
+        letter = DeadLetter(
+            topic, received, str(error), payload[:MAX_MESSAGE_BYTES], len(payload), fleet
+        )
         return DEAD_LETTERS.record("", letter)
     return TELEMETRY.record(f"{telemetry.fleet}/{telemetry.device}", telemetry)
 
@@ -62,7 +69,7 @@ class Bridge:
         self._log, self._broker, self._clock, self._is_congested = log, broker, clock, is_congested
         shared = f"$share/{share}/" if share else ""
         self._filters = [shared + each for each in source.filters]
-        self._decode = source.decode
+        self._decode, self._fleet = source.decode, source.fleet
         self._refusal = ""
         self.is_ready = False  # until the broker confirms the subscription
         self.received = 0
@@ -88,7 +95,10 @@ class Bridge:
             return False
         is_connected, messages = self._client.receive(timeout_s)
         now = self._clock()
-        records = [to_record(topic, payload, now, self._decode) for topic, payload, _ in messages]
+        records = [
+            to_record(topic, payload, now, self._decode, self._fleet)
+            for topic, payload, _ in messages
+        ]
         if records:
             self._log.append(records)
             self.received += len(records)

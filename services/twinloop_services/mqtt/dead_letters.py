@@ -3,11 +3,14 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 
+from twinloop_services.lorawan.servers import decode_event
 from twinloop_services.mqtt.bridge import to_record
 from twinloop_streams.limits import KEPT_DEAD_LETTERS
 from twinloop_streams.log.catalogue import DEAD_LETTERS, TELEMETRY
 from twinloop_streams.log.protocol import Log, Reader, Record
+from twinloop_streams.messages.decode import decode_device_message
 from twinloop_streams.messages.device import DeadLetter
 
 _PATIENCE_S = 30.0
@@ -38,7 +41,8 @@ def _again(letter: DeadLetter) -> Record:
         return TELEMETRY.record(f"{telemetry.fleet}/{telemetry.device}", telemetry)
     if letter.size_bytes > len(letter.payload):
         return DEAD_LETTERS.record("", letter)
-    return to_record(letter.topic, letter.payload, letter.received)
+    decode = partial(decode_event, letter.fleet) if letter.fleet else decode_device_message
+    return to_record(letter.topic, letter.payload, letter.received, decode, letter.fleet)
 
 
 def retry_dead_letters(log: Log, *, drop: bool = False) -> tuple[int, int]:

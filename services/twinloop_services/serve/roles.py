@@ -80,7 +80,7 @@ def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Wor
         if fleet := role.partition("/")[2]:
             server, broker = servers[fleet]
             source, client_id = (
-                Source(server.filters, partial(decode_event, fleet)),
+                Source(server.filters, partial(decode_event, fleet), fleet),
                 f"{client_id}-{fleet}",
             )
         is_congested = _congestion_check(log, settings)

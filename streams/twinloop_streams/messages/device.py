@@ -86,3 +86,4 @@ class DeadLetter(Struct, frozen=True):
     reason: str
     payload: bytes  # cut to the size limit of a message
     size_bytes: int
+    fleet: str | None = None  # whose LoRaWAN server sent it

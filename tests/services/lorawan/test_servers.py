@@ -9,7 +9,12 @@ import pytest
 from tests.support.deployment import FLEET
 from tests.support.needs import shared
 from tests.support.servers import Mosquitto, Service, wait_until
+from twinloop_services.mqtt.bridge import to_record
 from twinloop_services.mqtt.connection import Broker, Connection
+from twinloop_services.mqtt.dead_letters import retry_dead_letters
+from twinloop_sim import InputError
+from twinloop_streams.log.catalogue import TELEMETRY
+from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.messages.lorawan_servers import decode_server_event, is_server_event
 
 EUI = "0101010101010101"
@@ -129,3 +134,13 @@ def test_uplinks_come_in_and_a_command_goes_out_and_waits_for_the_next_uplink(
             server.publish(up, uplink(kind, 46), uplink(kind, 47, bytes.fromhex("1201210c07"), 199))
             wait_until(lambda: rollout()["steps"][0]["state"] == "applied")
             assert len(downlinks) == 1
+
+
+def test_a_servers_dead_letter_is_retried_as_a_servers_event():
+    def too_strict(*_):
+        raise InputError("not yet understood")
+
+    log, event = SqliteLog(), shared("lorawan/chirpstack-v4/up.json").read_bytes()
+    log.append([to_record("application/a/device/d/event/up", event, 0.0, too_strict, "field")])
+    assert retry_dead_letters(log) == (1, 0)
+    assert log.reader(TELEMETRY, "test").poll(9)[0][0].startswith("field/")
