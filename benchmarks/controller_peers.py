@@ -71,12 +71,14 @@ def millijoules_per_packet(kpis: Kpis, scenario: Scenario) -> float:
     return (kpis["power_mw"] or 0) * scenario.devices.period_s / (kpis["delivery_pct"] or 0) * 100
 
 
-def against_adr(seed: int) -> tuple[float, float, float, float]:
+def against_adr(seed: int, weights: dict[str, float]) -> tuple[float, float, float, float]:
     """Delivery and energy a delivered packet, ours then ADR's. Our goal is ADR's delivery."""
     scenario = load_scenario("vineyard")
     world = World(scenario, seed)
     (theirs,) = measure(world.network, [with_adr(world, seed)], 200_000)
-    scenario = scenario.changed({"goals": {"delivery_pct": f">{theirs['delivery_pct']:.2f}"}})
+    scenario = scenario.changed(
+        {"goals": {"delivery_pct": f">{theirs['delivery_pct']:.2f}"}, "weights": weights}
+    )
     (ours,) = measure(world.network, [controlled(scenario, world, seed)], 200_000)
     delivery = (kpis["delivery_pct"] or 0.0 for kpis in (ours, theirs))
     energy = (millijoules_per_packet(kpis, scenario) for kpis in (ours, theirs))
@@ -110,12 +112,16 @@ def against_ns3_search(seed: int) -> str:
     )
 
 
+def compare_with_adr() -> None:
+    for weights in {}, {"delivery_pct": 0.0, "latency_ms": 0.0}:
+        print(f"weights {weights}; seed; delivery and mJ a delivered packet, ours and then ADR's")
+        for seed in range(1, 6):
+            row = "{} {:8.1f}% {:6.2f} {:8.1f}% {:6.2f}".format(seed, *against_adr(seed, weights))
+            print(row, flush=True)
+
+
 def main() -> None:
-    print("seed  Twinloop: delivery, mJ a delivered packet   ADR: the same")
-    for seed in range(1, 6):
-        print(
-            "{:4} {:18.1f}% {:8.1f} {:18.1f}% {:8.1f}".format(seed, *against_adr(seed)), flush=True
-        )
+    compare_with_adr()
     for seed in range(1, 4):
         print(against_ns3_search(seed), flush=True)
 

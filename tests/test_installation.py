@@ -11,7 +11,7 @@ import zipfile
 from pathlib import Path
 
 from tests.support.needs import ROOT
-from tests.support.servers import Service, free_port, wait_until
+from tests.support.servers import Service, free_port, twinloop_json, wait_until
 
 PACKAGES = ("sim/twinloop_sim", "streams/twinloop_streams", "services/twinloop_services")
 
@@ -65,6 +65,15 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout():
         assert (folder / "r.html").exists()
 
 
+def holds(answer, expected):
+    """A later release may say more."""
+    if isinstance(expected, dict):
+        return all(holds(answer[key], value) for key, value in expected.items())
+    if isinstance(expected, list):
+        return all(holds(*pair) for pair in zip(answer, expected, strict=True))
+    return answer == expected
+
+
 def test_a_data_folder_of_format_1_opens_whole(tmp_path):
     """It holds a finished rollout, a dead letter, and a report that was stored but not yet read."""
     fixture = ROOT / "tests/fixtures/format-1"
@@ -74,5 +83,7 @@ def test_a_data_folder_of_format_1_opens_whole(tmp_path):
         wait_until(lambda: service.get("/v1/fleets/plant/devices/late"))
         for path, expected in json.loads((fixture / "answers.json").read_text()).items():
             answer = service.get(f"/v1/fleets/plant{path}")
-            assert {key: answer[key] for key in expected} == expected, path
+            assert holds(answer, expected), path
         assert service.http.post("/v1/fleets/plant/what-if").json()["kpis"]["delivery_pct"] > 90
+    (letter,) = twinloop_json("dead-letters", tmp_path / "c.toml")["dead_letters"]
+    assert letter["topic"] == "twin/plant/broken/up"

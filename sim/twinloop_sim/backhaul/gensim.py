@@ -1,5 +1,6 @@
 """GeNSim's nested topologies and its traffic, in its JSON and its XML."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -116,12 +117,14 @@ def _to_xml(item: dict[str, Any]) -> ElementTree.Element:
 def read_gensim(path: Path, kind: type[Document]) -> Document:
     text = read_text(path).strip()
     try:
+        if not text:
+            raise InputError("the file is empty")
         if text.startswith("<"):
             if "<!DOCTYPE" in text:  # its entities could unpack to any size
                 raise InputError("a DOCTYPE is not allowed")
             data = _from_xml(ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", text)))
         else:
-            data = msgspec.json.decode(text)
+            data = json.loads(text)
         document = msgspec.convert(data, kind, strict=False)
         if isinstance(document, Topology):
             document.check()

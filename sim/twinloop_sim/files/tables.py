@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from twinloop_sim.errors import InputError
 from twinloop_sim.files.text import read_text
 from twinloop_sim.files.times import parse_time
 
+_UNIT = re.compile(r"|pct|bytes|db[mi]?|[km]?bps|[km]?[msvawj]")
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal mark
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -133,6 +135,20 @@ def _is_numeric(cell: str) -> bool:
     return re.fullmatch(r"[-+\u2212]?[\d.,]*\d([eE][-+]?\d+)?", cell) is not None
 
 
+def _is_units(cells: list[str]) -> bool:
+    return all(_UNIT.fullmatch(column_name(cell)) for cell in cells if cell)
+
+
+def _names(above: list[list[str]]) -> tuple[str, ...]:
+    """From the last row above the numbers; or the last two, if one holds only units."""
+    if len(above) == 1 or not _is_units(above[-1]):
+        return tuple(map(column_name, above[-1][: _filled_width(above[-1])]))
+    pairs = zip(_names(above[:-1]), chain(map(column_name, above[-1]), repeat("")), strict=False)
+    return tuple(
+        name if not unit or name.endswith(f"_{unit}") else f"{name}_{unit}" for name, unit in pairs
+    )
+
+
 def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
     """Read a delimited file. ``default_names`` serve where it has no header row."""
     lines = [
@@ -148,9 +164,9 @@ def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
     if first is None:
         raise InputError(f"{path}: no rows of numbers in two or more columns")
 
-    header = next((rows[index][1] for index in reversed(wide) if index < first), None)
-    if header is not None:
-        names = tuple(map(column_name, header[: _filled_width(header)]))
+    above = [cells for _, cells in rows[:first] if sum(map(bool, cells)) > 1 or _is_units(cells)]
+    if above:
+        names = _names(above)
     elif default_names:
         names = default_names[: _filled_width(rows[first][1])]
     else:
@@ -158,7 +174,7 @@ def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"{path}: two columns are named {repeated[0]!r}")
 
-    body = [(line, cells) for line, cells in rows[first:] if cells != header]
+    body = [(line, cells) for line, cells in rows[first:] if cells not in above]
     for line, cells in body:
         if len(cells) < len(names) or _filled_width(cells) > len(names):
             raise InputError(f"{path}, line {line}: {len(cells)} cells, not {len(names)}")

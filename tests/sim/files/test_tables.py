@@ -23,6 +23,7 @@ def read(tmp_path, content):
         'sep=,\nR\xe9sultats,\n,\ncost,delivery_pct,\n"1,200",91.5%,\n\n3,0.25,\n,,\n'.encode(
             "cp1252"
         ),
+        "Runs\ncost,delivery\n,[%]\n1200,91.5\n3,0.25\n",
         "cost;delivery_pct\n1.200;91,5\n3;0,25\n",
         gzip.compress(b"\xef\xbb\xbfcost,delivery_pct\r1200,91.5\r3,.25\r"),
     ],

@@ -134,4 +134,4 @@ def read_power_trace(path: Path) -> PowerTrace:
     rows = _read_oml(path) if is_oml else _read_csv(path)
     if trace := trace_of(rows):
         return trace
-    raise InputError(f"{path}: holds no power trace, which takes two samples; it has {len(rows)}")
+    raise InputError(f"{path}: holds no power trace, which takes two samples with power")

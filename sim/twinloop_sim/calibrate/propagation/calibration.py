@@ -119,6 +119,8 @@ def calibrate_propagation(
         raise InputError("predictions are made for the rows of a test file; give one")
     link_budget, radio_file = find_radio(Path(file), Path(radio) if radio else None)
     samples = read_measurements(Path(file), link_budget)
+    if np.isnan(samples.loss_db).all():
+        raise InputError(f"{file}: needs values of loss_db, rssi_dbm, or snr_db and noise_dbm")
     train, held = (
         (samples, read_measurements(Path(test), link_budget)) if test else _split(samples, seed)
     )
