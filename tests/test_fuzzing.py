@@ -20,6 +20,7 @@ from twinloop_services.replay.replay import replay
 from twinloop_services.serve.settings import load_fleets, load_settings
 from twinloop_sim import (
     TwinloopError,
+    calibrate_delay,
     calibrate_energy,
     calibrate_offsets,
     calibrate_propagation,
@@ -27,6 +28,7 @@ from twinloop_sim import (
     optimize,
     simulate,
 )
+from twinloop_sim.backhaul.gensim import Topology, Trace, read_gensim
 from twinloop_sim.scenario.load import example_path
 
 ODD = st.sampled_from(
@@ -161,6 +163,24 @@ READERS = {
         garbled("source,load,latency_ms\nsim,1,1\nreal,1,2\nsim,2,1\nreal,2,3\n"),
         calibrate_offsets,
     ),
+    "delays": (
+        garbled("send_time,size,latency_ms\n" + "".join(f"{n},{n}1,2\n" for n in range(9))),
+        calibrate_delay,
+    ),
+    "topology": (
+        garbled(
+            '<topology id="t"><host id="a"><edge id="e" source="a" destination="b" bandwidth="9"/>'
+            '</host><switch id="b"/></topology>'
+        ),
+        lambda path: read_gensim(path, Topology),
+    ),
+    "traffic": (
+        garbled(
+            '{"type": "traffic", "id": "t", "arrivals": [{"type": "arrival", "id": "m", "time": 1, '
+            '"source": "a", "destination": "b", "size": 5}]}'
+        ),
+        lambda path: read_gensim(path, Trace),
+    ),
 }
 
 
@@ -182,6 +202,9 @@ def client():
 
 
 QUESTION = {
+    "resolution": "analytic",
+    "focus": {"centre_m": [0, 0], "radius_m": 2},
+    "backhaul": {"delay_ms": 3, "rate_bps": 9_000, "overhead_bytes": 5},
     "config": {"min_be": 1, "gateways": 2},
     "devices": {"count": 5, "period_s": 1, "radius_m": 9, "hardware": "ns3"},
     "seed": 1,

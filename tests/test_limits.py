@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from functools import partial
 
 import pytest
 from fastapi.testclient import TestClient
@@ -22,6 +23,7 @@ from twinloop_sim import (
     simulate,
     start_search,
 )
+from twinloop_sim.backhaul.generate import generate_topology, generate_traffic
 from twinloop_sim.errors import LimitError
 from twinloop_streams.log.catalogue import DEAD_LETTERS, WINDOWS
 from twinloop_streams.log.protocol import Topic
@@ -142,3 +144,11 @@ def test_large_records_come_in_smaller_batches(monkeypatch):
     batches = [*iter(lambda: reader.poll(100), [])]
     assert [stream.decode(value) for batch in batches for _, value in batch] == texts
     assert len(batches) > 2
+
+
+def test_generated_topologies_and_traffic_are_bounded():
+    star = partial(generate_topology, name="n", connectedness=1, bandwidth_bps=1e6)
+    with pytest.raises(LimitError, match="200,000 pairs"):
+        star("mesh", 700)
+    with pytest.raises(LimitError, match="400,000 arrivals"):
+        generate_traffic(star("star", 2), "poisson", 400_001, interval_s=1, sizes=(1, 2))

@@ -28,6 +28,7 @@ _LOOKS = (150_000, 450_000)  # frames over all classes: at first, and where the 
 _PERIODS = (3, 25)  # the shortest and longest that a look lasts
 _TOLERANCE = 0.01  # of delivery
 _HALO_CELLS = 19  # a LoRaWAN cell is simulated amid its two rings of neighbours
+_LARGEST_CELL = 1_500  # 802.15.4 devices; the links between more would cost too much to check
 _UNMODELLED = "downlinks, fragments, synchronized or confirmed traffic"
 
 
@@ -108,7 +109,8 @@ class _Mixture:
 
     def checked(self, cells: Ints, share: float) -> tuple[list[Tally], list[Tally], list[float]]:
         """One class: what ran packet by packet, what was modelled, and the model's error."""
-        is_too_large = len(self._devices_in(self._with_halo(cells[:1]))) > MAX_DEVICES
+        largest = MAX_DEVICES if self._is_lora else _LARGEST_CELL
+        is_too_large = len(self._devices_in(self._with_halo(cells[:1]))) > largest
         if is_too_large and is_modelled(self._network, self._settings):
             return [], [self.modelled(cells)], []
         for frames in _LOOKS:

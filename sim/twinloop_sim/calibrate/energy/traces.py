@@ -134,4 +134,5 @@ def read_power_trace(path: Path) -> PowerTrace:
     rows = _read_oml(path) if is_oml else _read_csv(path)
     if trace := trace_of(rows):
         return trace
-    raise InputError(f"{path}: holds no power trace, which takes two samples with power")
+    known = sum(not np.isnan(row[1]) for row in rows)
+    raise InputError(f"{path}: holds no power trace, which takes two samples; it has {known}")
