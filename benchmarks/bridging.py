@@ -29,7 +29,7 @@ STATES = Space.grid(
 )
 DEVICES, PACKETS = 5, 1_500
 TARGET_PCT = 92.0
-BUDGETS_S = np.geomspace(200, 12_000, 16)
+BUDGETS_S = np.geomspace(400, 6_400, 11)
 
 
 def latencies(row: int) -> tuple[Floats, Floats]:
@@ -96,7 +96,7 @@ def cost_to_reach(falls: Floats) -> float:
     )
 
 
-def compare(simulated: Floats, real: Floats, seeds: int = 3) -> None:
+def compare(simulated: Floats, real: Floats, seeds: int = 5) -> None:
     print(f"{len(STATES):,} states; final fall in KL, and seconds to reach {TARGET_PCT:g}%")
     rivals = [
         ("cost-aware", "quantile"),

@@ -4,7 +4,7 @@ import numpy as np
 
 from twinloop_services.controller.candidates import HEADROOM, Candidates, goals_of
 from twinloop_services.controller.planner import Plan, forecast
-from twinloop_sim.calibrate.offsets.selection import cost_aware_improvement, cost_exponent
+from twinloop_sim.calibrate.offsets.selection import cost_exponent, expected_improvement
 from twinloop_sim.errors import ConflictError
 from twinloop_sim.kpis import format_kpis
 from twinloop_streams.twin.sampler import Sampler
@@ -41,9 +41,7 @@ def choose_probe(candidates: Candidates, seed: int) -> Plan:
     seen = [
         abs(residual.value) for residual in calibration.offsets.residuals.get("delivery_pct", [])
     ] or [0.0]
-    worth = cost_aware_improvement(
-        mean, deviation, max(seen), costs / costs.min(), cost_exponent(seen)
-    )
+    worth = expected_improvement(mean, deviation, max(seen)) / costs ** cost_exponent(seen)
     settings = options[int(worth.argmax())][0]
     predicted = forecast(twin, settings)
     reason = f"a probe of what the twin knows least, to be undone: {format_kpis(today, predicted)}"

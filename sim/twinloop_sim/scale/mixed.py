@@ -11,6 +11,7 @@ import numpy as np
 
 from twinloop_sim.arrays import Bools, Ints
 from twinloop_sim.engine.estimate import Levels, on_threads
+from twinloop_sim.engine.lorawan_load import blocking
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Engine
 from twinloop_sim.engine.tally import SUMS, Tally, add_up
@@ -29,6 +30,8 @@ _PERIODS = (3, 25)  # the shortest and longest that a look lasts
 _TOLERANCE = 0.01  # of delivery
 _HALO_CELLS = 19  # a LoRaWAN cell is simulated amid its two rings of neighbours
 _LARGEST_CELL = 1_500  # 802.15.4 devices; the links between more would cost too much to check
+# Gateways that lack a path this often do so together, which no patch shows; so all of them run.
+_SATURATED = 0.1
 _UNMODELLED = "downlinks, fragments, synchronized or confirmed traffic"
 
 
@@ -56,6 +59,10 @@ class _Mixture:
         self.model = _model_of(network, settings, seed)
         self.rate_hz = np.bincount(network.best_gateway, 1 / network.period_s, cells)
         self._halo = min(_HALO_CELLS, cells) if self._is_lora else 1
+        if self._is_lora and len(network) <= MAX_DEVICES:
+            paths = network.scenario.lorawan.receive_paths
+            if blocking(self.model.contention, paths).mean() > _SATURATED:
+                self._halo = cells
 
     def _devices_in(self, cells: Ints) -> Ints:
         chosen = np.zeros(len(self.rate_hz), dtype=bool)
@@ -105,6 +112,8 @@ class _Mixture:
         )
         rates_hz = np.minimum(np.cumsum(self.rate_hz[cells]) * self._halo, self.rate_hz.sum())
         count = max(int(rates_hz.searchsorted(frames / longest_s)), 1)
+        if self._halo == len(self.rate_hz):  # the others run anyway
+            count = len(cells)
         return count, float(np.clip(frames / rates_hz[count - 1], shortest_s, longest_s))
 
     def checked(self, cells: Ints, share: float) -> tuple[list[Tally], list[Tally], list[float]]:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr
+from sklearn.kernel_approximation import RBFSampler
 
-from twinloop_sim.arrays import Floats
+from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.search.surrogates import load_surrogate
 
@@ -13,7 +14,8 @@ STRATEGIES = ("cost-aware", "random", "grid")
 _QUICK_FALL = 0.1  # of the discrepancy in one round, at which costs count in full
 _LEAST_EXPONENT = 0.5
 _LEAST_MEASURED = 3
-_APART = 0.25  # in the unit cube: how near to one choice another loses its worth
+_WAVES, _ROUGHNESS, _NOISE = 150, 2.0, 0.01  # of the process that says what a state tells of others
+_MOST_CANDIDATES = 3_000
 
 
 def cost_exponent(discrepancies: Sequence[float]) -> float:
@@ -25,27 +27,54 @@ def cost_exponent(discrepancies: Sequence[float]) -> float:
     return float(np.interp(fall, [0, _QUICK_FALL], [_LEAST_EXPONENT, 1.0]))
 
 
-def cost_aware_improvement(
-    mean: Floats, deviation: Floats, best: float, costs: Floats, exponent: float
-) -> Floats:
-    """Equations 5 and 6: the expected excess over the largest discrepancy known, for its cost."""
-    z = (mean - best) / np.maximum(deviation, 1e-12)
-    improvement = deviation * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-    return improvement / costs**exponent
+def expected_improvement(mean: Floats, deviation: Floats, threshold: float) -> Floats:
+    """Equation 5: the expected excess of a discrepancy."""
+    z = (mean - threshold) / np.maximum(deviation, 1e-12)
+    return deviation * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
 
 
-def _worth(states: Floats, costs: Floats, measured: dict[int, float], exponent: float) -> Floats:
+def _improvement(states: Floats, measured: dict[int, float]) -> Floats:
+    """Of each state.
+
+    The paper's threshold is the largest known. That suits finding the one worst state, but a bridge
+    must learn from all that are bad, so ours is the median.
+    """
     if len(measured) < _LEAST_MEASURED:
-        return 1 / costs
+        return np.ones(len(states))
     values = np.log(np.array(list(measured.values())) + 1e-3)
     values = (values - values.mean()) / (values.std() or 1.0)
     process = load_surrogate("sklearn")[1](states.shape[1])
     process.fit(states[list(measured)], values, tune=True)
-    # The paper's threshold is the largest discrepancy. That suits finding the one worst state, but
-    # a bridge must learn from all that are bad, so ours is the median.
-    return cost_aware_improvement(
-        *process.predict(states), float(np.median(values)), costs, exponent
-    )
+    return expected_improvement(*process.predict(states), float(np.median(values))) + 1e-12
+
+
+class _Doubt:
+    """A Gaussian process in random Fourier features, kept only for its variance.
+
+    A state's own improvement over its cost (equation 6) buys only cheap states, which say little
+    about dear ones. So a state is credited with the doubt that it removes everywhere, weighed by
+    the improvement there.
+    """
+
+    def __init__(self, states: Floats, measured: dict[int, float]) -> None:
+        waves = RBFSampler(
+            gamma=_ROUGHNESS / max(states.shape[1], 1), n_components=_WAVES, random_state=0
+        )
+        self._features = features = waves.fit_transform(states)
+        self._mattering = features.T @ (features * _improvement(states, measured)[:, None])
+        known = features[list(measured)]
+        self._covariance = np.linalg.inv(np.eye(_WAVES) + known.T @ known / _NOISE)
+
+    def removed_by(self, rows: Ints) -> Floats:
+        features = self._features[rows]
+        gains = features @ self._covariance
+        return (gains @ self._mattering * gains).sum(axis=1) / (
+            (gains * features).sum(axis=1) + _NOISE
+        )
+
+    def note(self, row: int) -> None:
+        gain = self._features[row] @ self._covariance
+        self._covariance -= np.outer(gain, gain) / (gain @ self._features[row] + _NOISE)
 
 
 def choose_states(
@@ -66,18 +95,16 @@ def choose_states(
     apart = np.full(len(states), np.inf)
     for row in measured:
         apart = np.minimum(apart, np.linalg.norm(states - states[row], axis=1))
-    worth = (
-        _worth(states, costs, measured, exponent)
-        if strategy == "cost-aware"
-        else np.random.default_rng(seed).random(len(states))
-    )
-    while (is_open := is_open & (costs <= budget)).any():
-        rank = {
-            "cost-aware": worth * -np.expm1(-((apart / _APART / states.shape[1] ** 0.5) ** 2)),
-            "random": worth,
-            "grid": apart,
-        }
-        row = int(np.where(is_open, rank[strategy], -1.0).argmax())
+    luck, doubt = np.random.default_rng(seed).random(len(states)), None
+    if strategy == "cost-aware":
+        doubt = _Doubt(states, measured)
+        is_open[np.argsort(luck + ~is_open)[_MOST_CANDIDATES:]] = False
+    while len(rows := np.flatnonzero(is_open & (costs <= budget))):
+        if doubt:
+            row = int(rows[(doubt.removed_by(rows) / costs[rows] ** exponent).argmax()])
+            doubt.note(row)
+        else:
+            row = int(rows[(luck if strategy == "random" else apart)[rows].argmax()])
         chosen.append(row)
         is_open[row], budget = False, budget - costs[row]
         apart = np.minimum(apart, np.linalg.norm(states - states[row], axis=1))
