@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from statistics import median
 from unittest.mock import patch
 
 from benchmarks.levels import CASES, random_city
@@ -27,14 +28,17 @@ def sized(base: list[str], devices: int, each_cell: int, cell_radius_m: float) -
 
 
 def timed(arguments: list[str]) -> str:
+    """The median of three runs, or one long one."""
     command = [sys.executable, "-m", "twinloop_services", "simulate", *arguments]
-    started = time.perf_counter()
-    with subprocess.Popen(
-        [*command, "--replications=1", "--json"], stdout=subprocess.PIPE
-    ) as process:
-        answer, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
+    command += ["--replications=1", "--json"]
+    seconds: list[float] = []
+    while len(seconds) < 3 and sum(seconds) < 20:
+        started = time.perf_counter()
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+            answer, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
+        seconds.append(time.perf_counter() - started)
     return (
-        f"{time.perf_counter() - started:.1f} s, {usage.ru_maxrss / 2**10:,.0f} MiB; delivery "
+        f"{median(seconds):.1f} s, {usage.ru_maxrss / 2**10:,.0f} MiB; delivery "
         f"{answer['kpis']['delivery_pct']:.2f}%; {answer['resolution']['packet']:,} at packet level"
     )
 

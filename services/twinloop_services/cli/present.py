@@ -42,6 +42,8 @@ def show_estimate(estimate: Estimate, scenario: Scenario) -> None:
         _show_timeline(estimate.timeline, scenario)
     if estimate.resolution and estimate.resolution.analytic:
         out.print(_levels_in_words(estimate.resolution))
+    if estimate.resolution and estimate.resolution.caution:
+        out.print(f"Caution: {estimate.resolution.caution}.")
 
 
 def _show_timeline(timeline: list[Kpis], scenario: Scenario) -> None:

@@ -26,6 +26,7 @@ class Levels:
     packet: int
     analytic: int = 0
     analytic_error_pct: float | None = None  # in points of delivery, before it was corrected
+    caution: str | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from twinloop_sim.radio import lora
 from twinloop_sim.radio.links import nearest_gateways
 
 _MOST_NEIGHBOURS, _MOST_PAIRS = 256, 2_000_000  # of gateways
+_SATURATED = 0.1  # the chance that a gateway lacks a path
 _MOST_PATHS = 1_000  # with more, none is ever lacking
 
 
@@ -89,6 +90,23 @@ def blocking(erlangs: Floats, paths: int) -> Floats:
     for path in range(1, min(paths, _MOST_PATHS) + 1):
         chance = erlangs * chance / (path + erlangs * chance)
     return chance
+
+
+def is_saturated(network: Network, erlangs: Floats) -> bool:
+    return bool(blocking(erlangs, network.scenario.lorawan.receive_paths).mean() > _SATURATED)
+
+
+def caution_for(network: Network, settings: Settings) -> str | None:
+    """Where the links that a large network leaves out are likely to matter."""
+    is_whole = network.loss_db.shape[1] == len(network.gateways_m)
+    if is_whole or network.scenario.technology != "lorawan":
+        return None
+    if not is_saturated(network, load_erlangs(network, offered_by(network, settings))):
+        return None
+    return (
+        "the gateways are saturated and far links were left out, so delivery may be many points "
+        "too high; check a part of the network with under a million device-gateway pairs"
+    )
 
 
 def blocking_by_others(network: Network, settings: Settings) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 
 from twinloop_sim.arrays import Bools, Ints
 from twinloop_sim.engine.estimate import Levels, on_threads
-from twinloop_sim.engine.lorawan_load import blocking
+from twinloop_sim.engine.lorawan_load import caution_for, is_saturated
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Engine
 from twinloop_sim.engine.tally import SUMS, Tally, add_up
@@ -30,8 +30,6 @@ _PERIODS = (3, 25)  # the shortest and longest that a look lasts
 _TOLERANCE = 0.01  # of delivery
 _HALO_CELLS = 19  # a LoRaWAN cell is simulated amid its two rings of neighbours
 _LARGEST_CELL = 1_500  # 802.15.4 devices; the links between more would cost too much to check
-# Gateways that lack a path this often do so together, which no patch shows; so all of them run.
-_SATURATED = 0.1
 _UNMODELLED = "downlinks, fragments, synchronized or confirmed traffic"
 
 
@@ -59,10 +57,9 @@ class _Mixture:
         self.model = _model_of(network, settings, seed)
         self.rate_hz = np.bincount(network.best_gateway, 1 / network.period_s, cells)
         self._halo = min(_HALO_CELLS, cells) if self._is_lora else 1
-        if self._is_lora and len(network) <= MAX_DEVICES:
-            paths = network.scenario.lorawan.receive_paths
-            if blocking(self.model.contention, paths).mean() > _SATURATED:
-                self._halo = cells
+        can_run_whole = self._is_lora and len(network) <= MAX_DEVICES
+        if can_run_whole and is_saturated(network, self.model.contention):
+            self._halo = cells  # such gateways run out of paths together, which no patch shows
 
     def _devices_in(self, cells: Ints) -> Ints:
         chosen = np.zeros(len(self.rate_hz), dtype=bool)
@@ -165,4 +162,6 @@ def run_mixed(
         ):
             packet, analytic, errors = packet + seen, analytic + modelled, errors + error
     at_packet, at_analytic = (sum(t.devices for t in level) for level in (packet, analytic))
-    return add_up(packet + analytic), Levels(at_packet, at_analytic, max(errors, default=None))
+    known = replace(network, load_erlangs=mixture.model.contention)
+    levels = Levels(at_packet, at_analytic, max(errors, default=None), caution_for(known, settings))
+    return add_up(packet + analytic), levels

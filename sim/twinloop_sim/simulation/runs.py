@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from twinloop_sim.engine.engines import load_engine, replication_seed
 from twinloop_sim.engine.estimate import Levels, on_threads
+from twinloop_sim.engine.lorawan_load import caution_for
 from twinloop_sim.engine.network import Network
 from twinloop_sim.engine.tally import Tally
 from twinloop_sim.engine.traffic import Traffic, draw_traffic
@@ -31,7 +32,7 @@ class Run:
 @dataclass(frozen=True)
 class Done:
     steps: list[Tally]  # one; one for each step of a rule; or none, for a part with no devices
-    levels: Levels
+    levels: Levels  # of the whole run
     settings: list[dict[str, float]] = field(default_factory=list)  # their means in each step
 
 
@@ -72,23 +73,24 @@ class Runs:
         rule_values = {name: config.pop(name, value) for name, value in self._rule_values.items()}
         settings, seed = complete_config(self._parameters, config), network.site_seed
         scenario = network.scenario
-        if scenario.rule:
-            steps = list(follow_rule(network, settings, rule_values, seed, engine, self.rule))
-            return Done([tally for tally, _ in steps], Levels(len(network)), [m for _, m in steps])
         if scenario.resolution != "packet" and scenario.is_mixed(len(network), scenario.frames):
             from twinloop_sim.scale.mixed import run_mixed
 
             tally, levels = run_mixed(network, settings, seed, engine)
             return Done([tally], levels)
+        levels = Levels(len(network), caution=None if run.part else caution_for(network, settings))
+        if scenario.rule:
+            steps = list(follow_rule(network, settings, rule_values, seed, engine, self.rule))
+            return Done([tally for tally, _ in steps], levels, [means for _, means in steps])
         if run.parts == 1:
             outcome = engine(network, settings, self._traffic(network, seed))
-            return Done([outcome.tally()], Levels(len(network)))
+            return Done([outcome.tally()], levels)
         devices = partition(network, settings, run.parts)[run.part]
         if not len(devices):
-            return Done([], Levels(0))
+            return Done([], levels)
         part = subnetwork(network, devices)
         outcome = engine(part, settings_of(settings, devices), draw_traffic(part, seed + run.part))
-        return Done([outcome.tally()], Levels(len(part)))
+        return Done([outcome.tally()], levels)
 
 
 Runner = Callable[[Runs, Sequence[Run]], list[Done]]

@@ -83,7 +83,6 @@ def _estimate_from(scenario: Scenario, samples: list[list[Done]]) -> Estimate:
     levels = samples[0][0].levels
     if scenario.rule is None:
         wholes = [add_up([tally for part in parts for tally in part.steps]) for parts in samples]
-        levels = replace(levels, packet=sum(part.levels.packet for part in samples[0]))
         return replace(summarise([whole.kpis(*run) for whole in wholes]), resolution=levels)
     histories = [
         [tally.kpis(*run) | means for tally, means in zip(done.steps, done.settings, strict=True)]

@@ -14,6 +14,7 @@ from twinloop_sim.engine.engines import (
     replication_seed,
 )
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate, Levels, summarise
+from twinloop_sim.engine.lorawan_load import caution_for
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError, LimitError
@@ -48,7 +49,7 @@ def _corrected(twin: Twin, samples: list[Kpis], network: Network, settings: Sett
     for kpi, interval in raw.intervals.items():
         scale = (kpis[kpi] or 0.0) / (raw.kpis[kpi] or 1.0)
         intervals[kpi] = interval and (interval[0] * scale, interval[1] * scale)
-    return Estimate(kpis, intervals | corrected.intervals, resolution=Levels(len(network)))
+    return Estimate(kpis, intervals | corrected.intervals)
 
 
 def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tuple[Network, Ints]:
@@ -164,4 +165,5 @@ def _answer(
         return replace(_corrected(twin, [kpis], network, settings), resolution=levels)
     runs = affordable_replications(max(packets, len(network) ** 2 / 20), spec)  # links cost too
     sampler = Sampler(network, seed, runs, scenario.run_s, spec.run)
-    return estimate_from(twin, list(sampler.outcomes(settings)))
+    levels = Levels(len(network), caution=caution_for(network, settings))
+    return replace(estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels)

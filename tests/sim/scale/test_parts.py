@@ -87,3 +87,16 @@ def test_too_much_for_the_packet_level_is_refused_with_the_way_out():
     huge = scenario("lorawan", devices={"count": 150_000}, resolution="auto")
     with pytest.raises(LimitError, match="150,000 devices"):
         run(huge)
+
+
+@pytest.mark.parametrize("resolution", ["packet", "analytic"])
+def test_the_answer_cautions_where_the_links_left_out_matter(resolution):
+    def caution(factor):
+        devices = {"count": 12_000, "radius_m": 8_000, "period_s": 600}
+        changes = {"gateways": {"count": 101}, "config": {"spreading_factor": factor}}
+        chosen = scenario(
+            "lorawan", devices=devices, duration_s=300, resolution=resolution, **changes
+        )
+        return simulate(chosen, replications=1).resolution.caution
+
+    assert (caution(7), "saturated" in caution(12)) == (None, True)
