@@ -4,6 +4,7 @@ import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 from pydantic import field_validator
@@ -63,25 +64,35 @@ def _nodes_behind(receipts: Times, sendings: Times) -> dict[str, str]:
     return {addresses[row]: nodes[column] for row, column in pairs if closeness[row, column] > 0}
 
 
+def _distinct(receipts: list[Line]) -> int:
+    """A frame whose acknowledgement was lost arrives again at once, and prints the same line."""
+    repeats = sum(
+        text == again and later - time < _TOGETHER_S
+        for (time, _, text), (later, _, again) in pairwise(receipts)
+    )
+    return len(receipts) - repeats
+
+
 def count_packets(
     lines: Iterable[Line], patterns: Patterns, fleet: str, boot: str
 ) -> Iterator[Telemetry]:
     """A report for each packet sent, with what had arrived by the time of the next."""
     sent, received = re.compile(patterns.sent), re.compile(patterns.received)
     sendings: Times = defaultdict(list)
-    receipts: Times = defaultdict(list)
+    receipts: dict[str, list[Line]] = defaultdict(list)
     for time, node, text in sorted(lines):
         if sent.search(text):
             sendings[node].append(time)
         elif found := received.search(text):
-            receipts[found.groupdict().get("sender") or node].append(time)
-    for address, node in _nodes_behind(receipts, sendings).items():
+            receipts[found.groupdict().get("sender") or node].append((time, node, text))
+    heard = {sender: [time for time, _, _ in seen] for sender, seen in receipts.items()}
+    for address, node in _nodes_behind(heard, sendings).items():
         receipts[node] += receipts.pop(address)
     for node, times in sendings.items():
         arrivals, delivered, counted = sorted(receipts[node]), 0, 0
         for seq, (time, until) in enumerate(zip(times, [*times[1:], np.inf], strict=True), start=1):
-            arrived = bisect_left(arrivals, until - min(_TOGETHER_S, (until - time) / 2))
-            # More receipts than sendings are repeats, which must not make up for a later loss.
-            delivered, counted = min(delivered + arrived - counted, seq), arrived
+            arrived = bisect_left(arrivals, (until - min(_TOGETHER_S, (until - time) / 2),))
+            # More receipts than sendings must not make up for a later loss.
+            delivered, counted = min(delivered + _distinct(arrivals[counted:arrived]), seq), arrived
             report = Report(boot, seq, time, sent=seq, delivered=delivered)
             yield Telemetry(fleet, node, time, report)
