@@ -40,7 +40,7 @@ def test_a_later_message_can_reach_a_shared_edge_first():
 
 def test_the_detailed_model_agrees_with_ns3_under_congestion(tmp_path):
     ns3()
-    routed = read_routed(*congested(tmp_path, 4_000))
+    routed = read_routed(*congested(tmp_path, 20_000))
     ours, theirs = detailed_delays_ms(routed), ns3_delays_ms(routed)
     unqueued_ms = [
         sum(8e3 * arrival.size / routed.bandwidth_bps[edge] for edge in edges)
