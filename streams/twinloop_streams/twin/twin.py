@@ -47,15 +47,17 @@ class Twin:
             calibration = Calibration(definition.name, basis, version, drifted_at=version)
         self.calibration, self._definition = calibration, definition
 
-    @cached_property
+    @property
     def real_part(self) -> "Twin":
         """Simulated devices put nothing on the air, so measurements are judged without them."""
+        return self._without_simulated or self
+
+    @cached_property
+    def _without_simulated(self) -> "Twin | None":
+        """Never ``self``: a twin in a cycle would outlive its window, with all its members."""
         real = [member for member in self.members if not member.is_simulated]
-        return (
-            self
-            if len(real) == len(self.members)
-            else Twin(self._definition, self.calibration, real)
-        )
+        is_hybrid = len(real) < len(self.members)
+        return Twin(self._definition, self.calibration, real) if is_hybrid else None
 
     @cached_property
     def configs(self) -> list[Config]:

@@ -1,7 +1,9 @@
+import gc
 import json
 from dataclasses import replace
 
 from tests.support.rig import HEALTHY, Rig
+from twinloop_streams.twin.twin import Twin
 
 
 def test_in_advise_mode_nothing_is_sent_until_it_is_approved():
@@ -97,3 +99,18 @@ def test_no_device_is_sacrificed_for_the_fleets_mean():
     sent, delivered = far.sent, far.delivered
     rig.run(10)
     assert (far.delivered - delivered) / (far.sent - sent) > 0.6
+
+
+def test_the_twins_of_past_windows_are_freed_without_the_garbage_collector():
+    def twins():
+        return sum(type(thing) is Twin for thing in gc.get_objects())
+
+    rig = Rig(changes=HEALTHY)
+    gc.collect()
+    gc.disable()
+    try:
+        before = twins()
+        rig.run(6)
+        assert twins() <= before + 1
+    finally:
+        gc.enable()
