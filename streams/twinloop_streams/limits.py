@@ -4,6 +4,7 @@ MAX_MESSAGE_BYTES = 65_536
 MAX_NAME_CHARACTERS = 128  # of a fleet, a device or a boot
 MAX_LATENCY_SAMPLES = 1_000  # in one report
 MAX_CONFIG_KEYS = 32
+MAX_FOLLOWED_VERSION = 2**31  # of a device's configuration; agents count in 32 bits
 MAX_FLEETS = 100
 MAX_DEVICES_PER_FLEET = 100_000
 

@@ -66,12 +66,16 @@ def describe(targets: Mapping[str, Config]) -> str:
 class Candidates:
     """Turns a wish into what the fleet would really run, given the devices that cannot follow."""
 
-    def __init__(self, twin: Twin, pinned: Mapping[str, Config], silent: Collection[str]) -> None:
+    def __init__(
+        self, twin: Twin, pinned: Mapping[str, Config], untouchable: Collection[str]
+    ) -> None:
         self.twin = twin
         self.values = live_values(twin.scenario)
         region, members = twin.scenario.region, twin.members
         self._held = {
-            name: np.array([m.name in silent or name in pinned.get(m.name, ()) for m in members])
+            name: np.array(
+                [m.name in untouchable or name in pinned.get(m.name, ()) for m in members]
+            )
             for name in twin.settings
         }
         sizes = [round(member.summary.profile.largest_payload_bytes or 0) for member in members]

@@ -7,7 +7,7 @@ import numpy as np
 from twinloop_services.controller.candidates import settings_with
 from twinloop_services.controller.records import Expectation
 from twinloop_sim.arrays import Floats
-from twinloop_sim.kpis import HIGHER_IS_BETTER, format_number
+from twinloop_sim.kpis import HIGHER_IS_BETTER, Kpis, format_number
 from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
@@ -74,6 +74,17 @@ def find_harm(
                 f"{kpi} was {format_number(seen)}, against {format_number(predicted)} predicted "
                 f"and {format_number(before)} before"
             )
+    return None
+
+
+def find_worsening(shown: Kpis, now: Kpis) -> str | None:
+    """How a forecast has come to be worse than the one that an operator was shown."""
+    for kpi, tolerance in _HARM.items():
+        then, value, sign = shown.get(kpi), now.get(kpi), -1.0 if kpi in HIGHER_IS_BETTER else 1.0
+        if then is None or value is None:
+            continue
+        if sign * (value - _limit(kpi, then, 0.0, tolerance, sign)) > 1e-9:
+            return f"{kpi} is now predicted at {format_number(value)}, not {format_number(then)}"
     return None
 
 

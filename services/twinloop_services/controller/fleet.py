@@ -5,7 +5,8 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
-from twinloop_services.controller.candidates import Candidates, describe
+from twinloop_services.controller.candidates import Candidates, describe, settings_with
+from twinloop_services.controller.checks import find_worsening
 from twinloop_services.controller.planner import Plan, forecast, plan
 from twinloop_services.controller.probes import choose_probe
 from twinloop_services.controller.records import (
@@ -23,7 +24,8 @@ from twinloop_services.controller.records import (
     Request,
     Rollout,
 )
-from twinloop_services.controller.rollout import Driver, make_steps
+from twinloop_services.controller.rollout import Driver
+from twinloop_services.controller.trials import left_alone, make_steps
 from twinloop_services.controller.triggers import Hold, find_distrust, find_silence, find_trigger
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.errors import ConflictError, TwinloopError
@@ -124,13 +126,14 @@ class FleetController:
     def _begin_search(self, view: FleetView, trigger: str, cause: str) -> _Search:
         state, control = self._state, _control(view)
         pinned, harmful, leaders = dict(state.pinned), list(state.harmful), state.leaders
+        untouchable = left_alone(view, state)
 
         def note_progress(done: int, planned: int) -> None:
             self._progress = 0.9 * done / planned
 
         def search() -> Plan:
             try:
-                candidates = Candidates(view.twin, pinned, view.silent)
+                candidates = Candidates(view.twin, pinned, untouchable)
                 return plan(
                     candidates,
                     control,
@@ -165,9 +168,9 @@ class FleetController:
         for job in search.jobs:
             self._save_job(Job(job.id, "done", 1.0, decision.reason, decision.rollout, decision))
 
-    def _withdraw_advice(self, view: FleetView) -> None:
+    def _withdraw_advice(self, view: FleetView, why: str = "a later decision replaced it") -> None:
         if (old := self._rollout) and old.status == "proposed":
-            old.status, old.outcome, old.ended = "aborted", "a later decision replaced it", view.now
+            old.status, old.outcome, old.ended = "aborted", why, view.now
             self._outputs.append(self._rollout_record(old))
 
     def _propose(
@@ -197,7 +200,7 @@ class FleetController:
             key = f"{order.fleet}/{order.device}"
             self._outputs += [DESIRED.record(key, order.command), COMMANDS.record(key, order)]
         is_undone = rollout.status in ("rolling_back", "rolled_back")
-        if was == "running" and is_undone and not rollout.aborted:
+        if was in ("running", "confirming") and is_undone and not rollout.aborted:
             state.rollbacks += 1
             state.harmful = [*state.harmful, rollout.change][-_KEPT_HARMFUL:]
             self._decide(view, "check", "roll_back", rollout.outcome or "", rollout.id)
@@ -237,12 +240,15 @@ class FleetController:
 
     def _create(self, request: Request, view: FleetView, job: Job) -> None:
         self._require_ready(view)
-        twin = view.twin
-        candidates = Candidates(twin, {}, view.silent)  # an operator may ask a pinned device again
+        twin, untouchable = view.twin, left_alone(view, self._state)
+        candidates = Candidates(twin, {}, untouchable)  # an operator may ask a pinned device again
         settings = candidates.realised(with_changes(twin, twin.settings, request.config))
         targets = candidates.targets(settings)
         if not targets:
-            raise ConflictError("every device that is reporting already has these values")
+            others = f"; {len(untouchable)} are silent or still on trial" if untouchable else ""
+            raise ConflictError(
+                f"every device that can be changed already has these values{others}"
+            )
         reason = request.reason or "an operator asked for it"
         found = Plan(reason, forecast(twin, twin.settings), forecast(twin, settings), targets)
         for device in targets:
@@ -253,7 +259,8 @@ class FleetController:
         self._require_ready(view)
         if hold := find_distrust(view):
             raise ConflictError(hold.reason)
-        found = choose_probe(Candidates(view.twin, self._state.pinned, view.silent), view.version)
+        candidates = Candidates(view.twin, self._state.pinned, left_alone(view, self._state))
+        found = choose_probe(candidates, view.version)
         job.rollout = self._propose(view, "request", found.reason, found, is_probe=True).rollout
 
     def _named_rollout(self, request: Request, statuses: tuple[str, ...]) -> Rollout:
@@ -267,20 +274,24 @@ class FleetController:
     def _approve(self, request: Request, view: FleetView, job: Job) -> None:
         rollout = self._named_rollout(request, ("proposed",))
         self._require_ready(view)
-        present = {member.name for member in view.twin.members} - view.silent
+        present = {member.name for member in view.twin.members} - left_alone(view, self._state)
         targets = {step.device: step.target for step in rollout.steps if step.device in present}
         if not targets:
             raise ConflictError("none of its devices is reporting")
-        rollout.steps = make_steps(
-            view.twin, targets, rollout.id
-        )  # with today's values to go back to
+        today = forecast(view.twin, settings_with(view.twin, targets))
+        if worsening := find_worsening(rollout.predicted, today):
+            why = f"the advice is out of date: {worsening}"
+            self._withdraw_advice(view, why)
+            self._decide(view, "request", "abort", why, rollout.id)
+            raise ConflictError(why)
+        rollout.steps = make_steps(view.twin, targets, rollout.id)  # to go back to today's values
         self._drive(rollout, view, Driver.start)
         job.rollout = self._decide(
             view, "request", "start", "an operator approved it", rollout.id
         ).rollout
 
     def _abort(self, request: Request, view: FleetView, job: Job) -> None:
-        rollout = self._named_rollout(request, ("proposed", "running", "confirming"))
+        rollout = self._named_rollout(request, ("proposed", "running"))
         rollout.aborted, why = True, "an operator aborted it"
         if rollout.status == "proposed":
             rollout.status, rollout.outcome, rollout.ended = "aborted", why, view.now

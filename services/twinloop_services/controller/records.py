@@ -9,6 +9,7 @@ from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.radio.parameters import Config
+from twinloop_streams.device_stage.state import Totals
 from twinloop_streams.log.protocol import Topic
 from twinloop_streams.messages.device import Command
 
@@ -33,7 +34,7 @@ class Control(Section):
         return self
 
 
-StepState = Literal["waiting", "sent", "applied", "clamped", "refused", "unreachable"]
+StepState = Literal["waiting", "sent", "applied", "clamped", "refused", "unreachable", "dropped"]
 
 
 class Step(Struct, omit_defaults=True):
@@ -41,12 +42,16 @@ class Step(Struct, omit_defaults=True):
 
     device: str
     target: Config  # only the parameters that change
-    previous: Config
+    previous: Config  # those of them that it has reported
     state: StepState = "waiting"
     is_simulated: bool = False
     attempts: int = 0
     sent_at: float = 0.0
     closing: bool = False  # it is still owed a confirmation or a rollback
+    in_force: Config = {}  # what it made of the target
+    trial_ends: float = 0.0  # at the latest
+    usual_delivery_pct: float | None = None  # before the change
+    watched_from: Totals | None = None  # when the present wave came into force
 
 
 class Expectation(Struct):
@@ -138,6 +143,7 @@ class ControlState(Struct):
     rollbacks: int = 0  # in a row
     outcomes: dict[str, int] = {}  # how many rollouts ended each way
     pinned: dict[str, Config] = {}  # values that a device would not change
+    on_trial: dict[str, float] = {}  # until when, for devices that missed the end of a rollout
     harmful: list[str] = []  # changes that were rolled back
     leaders: list[Config] = []  # the best of the last search
     jobs: list[str] = []

@@ -5,8 +5,8 @@ up. So a device that is cut off, or a controller that dies, leaves the fleet as 
 """
 
 import math
-import random
-from collections.abc import Mapping
+from collections import defaultdict
+from copy import copy
 
 from twinloop_services.controller.checks import expect, find_harm
 from twinloop_services.controller.records import (
@@ -17,12 +17,12 @@ from twinloop_services.controller.records import (
     Step,
     Wave,
 )
+from twinloop_services.controller.trials import Verdict, can_outbid, is_on_trial, judge
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.radio.parameters import Config
-from twinloop_streams.device_stage.state import DeviceState, Evidence
+from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.messages.device import Command
 from twinloop_streams.twin.calibration import observed_kpis
-from twinloop_streams.twin.twin import Twin
 
 MAX_ATTEMPTS = 3
 _LEAST_WINDOW_S = 5.0
@@ -31,31 +31,6 @@ _LEAST_WINDOWS, _LEAST_PACKETS, _MOST_WINDOWS = 2, 200, 6  # of evidence, for a 
 _MOST_LOST = 0.2  # of a wave's devices
 _COMMAND_LIFE_S = 300
 _IN_FORCE = ("applied", "clamped")
-
-
-def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
-    """In random order, so that the canary is a fair sample. Simulated devices come last."""
-    today = {member.name: config for member, config in zip(twin.members, twin.configs, strict=True)}
-    reported = {member.name: member.summary.profile.config for member in twin.members}
-    steps = [
-        Step(
-            device,
-            target,
-            {name: reported[device].get(name, today[device][name]) for name in target},
-        )
-        for device, target in targets.items()
-    ]
-    random.Random(seed).shuffle(steps)
-    simulated = {member.name for member in twin.members if member.is_simulated}
-    for step in steps:
-        step.is_simulated = step.device in simulated
-    return sorted(steps, key=lambda step: step.is_simulated)
-
-
-def _is_working(device: DeviceState) -> bool:
-    """Whether it has reported on a whole interval of its new settings, and got packets through."""
-    evidence = device.evidence
-    return evidence.reports > 1 and (evidence.delivered > 0 or not evidence.judged)
 
 
 class Driver:
@@ -96,8 +71,9 @@ class Driver:
         held = (
             self._view.device(step.device).profile.config_version for step in self._rollout.steps
         )
-        self._state.version = max(self._state.version, *held) + 1
-        return self._state.version
+        state = self._state
+        state.version = max([state.version, *(v for v in held if can_outbid(state, v))]) + 1
+        return state.version
 
     def _steps_of(self, wave: Wave) -> list[Step]:
         """The next in line takes the place of a device that refuses."""
@@ -125,13 +101,15 @@ class Driver:
     def _send(self, step: Step, version: int, config: Config, trial_s: float | None) -> bool:
         """Send or resend, when it is due. Returns False once the attempts are used up."""
         rollout, now = self._rollout, self._view.now
-        if step.attempts and now < step.sent_at + rollout.window_s:
+        if step.attempts and abs(now - step.sent_at) < rollout.window_s:
             return True
         if step.attempts >= MAX_ATTEMPTS:
             return False
         step.attempts, step.sent_at = step.attempts + 1, now
         expires = math.ceil(now + max(_COMMAND_LIFE_S, rollout.window_s))
         command = Command(version, config, expires, math.ceil(trial_s) if trial_s else None)
+        if trial_s:  # a window later, its reports are of its old values again
+            step.trial_ends = max(step.trial_ends, expires + trial_s + rollout.window_s)
         self.orders.append(Order(rollout.fleet, step.device, command))
         return True
 
@@ -139,14 +117,17 @@ class Driver:
         rollout, device = self._rollout, self._view.device(step.device)
         ack = device.ack if device.ack and device.ack.version == rollout.version else None
         if step.attempts and device.profile.config_version == rollout.version:
-            in_force = device.profile.config
-            differing = {n: in_force[n] for n, v in step.target.items() if in_force.get(n, v) != v}
+            said = device.profile.config if device.evidence.reports or (ack and ack.config) else {}
+            step.in_force = {name: said.get(name, value) for name, value in step.target.items()}
+            differing = {n: value for n, value in step.in_force.items() if value != step.target[n]}
             step.state = "clamped" if differing else "applied"
             self._pin(step, differing)
         elif step.attempts and ack and ack.status != "applied":
             step.state = "refused"
             self._pin(step, self._view.twin.scenario.device_config() | step.previous)
         else:
+            if not step.attempts:
+                step.usual_delivery_pct = device.delivery_pct.value
             waves_left = len(rollout.waves) - rollout.wave
             trial_s = (waves_left * _WAVE_WINDOWS + MAX_ATTEMPTS + 1) * rollout.window_s
             is_hopeful = self._send(step, rollout.version, step.target, trial_s)
@@ -162,6 +143,8 @@ class Driver:
         name = "the canary" if rollout.wave == 0 else f"wave {rollout.wave + 1}"
         if view.now > rollout.deadline:
             return self.roll_back(f"{name} could not be checked in time: too little telemetry came")
+        if view.now < rollout.deadline - (_WAVE_WINDOWS + 1) * rollout.window_s:
+            return self.roll_back(f"{name} could not be timed: the server's clock was set back")
         for step in self._steps_of(wave):
             if step.state in ("waiting", "sent"):
                 self._try_out(step)
@@ -174,6 +157,8 @@ class Driver:
             return self.roll_back(f"{lost} of {len(steps)} devices of {name} did not answer")
         if rollout.settled_at is None:
             rollout.settled_at, rollout.settled_time = view.version, view.now
+            for step in steps:
+                step.watched_from = copy(view.device(step.device).totals)
             exceptions = sum(
                 s.state in ("clamped", "refused", "unreachable") for s in rollout.steps
             )
@@ -197,45 +182,89 @@ class Driver:
         has_enough = evidence["changed"].sent >= _LEAST_PACKETS or windows >= _MOST_WINDOWS
         if windows < _LEAST_WINDOWS or not has_enough:
             return None
-        working = [
-            s for s in steps if s.state in _IN_FORCE and _is_working(self._view.device(s.device))
-        ]
-        if len(working) < (1 - _MOST_LOST) * len(steps):
+        verdicts = self._verdicts(wave, steps)
+        if len(verdicts["failing"]) > _MOST_LOST * len(steps):
+            return self.roll_back(
+                f"{len(verdicts['failing'])} of {len(steps)} devices of {name} "
+                "restarted, went back, or lost half their delivery"
+            )
+        is_worth_waiting = verdicts["unheard"] and windows < _MOST_WINDOWS
+        if is_worth_waiting or len(verdicts["working"]) < (1 - _MOST_LOST) * len(steps):
             return None
+        return self._pass_wave(verdicts["failing"] + verdicts["unheard"])
+
+    def _verdicts(self, wave: Wave, steps: list[Step]) -> dict[Verdict, list[Step]]:
+        changed, verdicts = wave.expected.get("changed"), defaultdict(list)
+        predicted_pct = changed.predicted["delivery_pct"] if changed else None
+        for step in steps:
+            if step.state in _IN_FORCE:
+                device = self._view.device(step.device)
+                verdicts[judge(step, device, self._rollout.version, predicted_pct)].append(step)
+        return verdicts
+
+    def _pass_wave(self, unproven: list[Step]) -> None:
+        rollout = self._rollout
         if rollout.wave + 1 < len(rollout.waves):
             self._begin_wave(rollout.wave + 1)
             return self._run_wave()
         if rollout.is_probe:
             rollout.aborted = True
             return self.roll_back("the probe was measured, and undone as planned")
+        for step in unproven:
+            step.state = "dropped"
         rollout.status = "confirming"
-        rollout.outcome = f"{len(working)} of {len(rollout.steps)} devices changed"
-        return self._begin_closing(working)
+        return self._begin_closing([s for s in rollout.steps if s.state in (*_IN_FORCE, "dropped")])
+
+    def _is_to_keep(self, step: Step) -> bool:
+        return self._rollout.status == "confirming" and step.state in _IN_FORCE
 
     def _begin_closing(self, steps: list[Step]) -> None:
+        """Old values that were never reported are not guessed: such a trial is left to run out."""
         self._rollout.closing_version = self._new_version()
-        for step in self._rollout.steps:
-            step.closing = False
         for step in steps:
-            step.closing, step.attempts = True, 0
+            step.closing = self._is_to_keep(step) or step.previous.keys() == step.target.keys()
+            step.attempts = 0
 
     def _close(self) -> None:
         """A device that misses its confirmation or its rollback goes back by itself."""
-        rollout, confirms = self._rollout, self._rollout.status == "confirming"
+        rollout = self._rollout
         for step in rollout.steps:
             if step.closing:
-                profile = self._view.device(step.device).profile
-                in_force = {name: profile.config.get(name, v) for name, v in step.target.items()}
-                if profile.config_version >= rollout.closing_version:
+                device, keeps = self._view.device(step.device), self._is_to_keep(step)
+                config = step.in_force if keeps else step.previous
+                if device.profile.config_version == rollout.closing_version:
                     step.closing = False
-                elif not self._send(
-                    step, rollout.closing_version, in_force if confirms else step.previous, None
-                ):
+                elif keeps and not is_on_trial(step, device, rollout.version):
+                    step.closing, step.state = False, "dropped"
+                elif not self._send(step, rollout.closing_version, config, None):
                     step.closing, step.state = False, "unreachable"
         if not any(step.closing for step in rollout.steps):
-            undone = "aborted" if rollout.aborted else "rolled_back"
-            rollout.status, rollout.ended = "completed" if confirms else undone, self._view.now  # type: ignore[assignment]
-            if lost := sum(step.state == "unreachable" for step in rollout.steps):
-                rollout.outcome = (
-                    f"{rollout.outcome}; {lost} that did not answer will go back by themselves"
-                )
+            self._end()
+
+    def _end(self) -> None:
+        rollout, view = self._rollout, self._view
+        left = [
+            step
+            for step in rollout.steps
+            if step.state not in ("waiting", "refused")
+            and view.device(step.device).profile.config_version != rollout.closing_version
+        ]
+        self._state.on_trial |= {step.device: step.trial_ends for step in left}
+        kept = sum(map(self._is_to_keep, rollout.steps))
+        if rollout.status == "confirming":
+            rollout.outcome = f"{kept} of {len(rollout.steps)} devices changed"
+            if dropped := sum(step.state == "dropped" for step in rollout.steps):
+                rollout.outcome += f"; {dropped} went back, or did badly and were sent back"
+        if lost := sum(step.state == "unreachable" for step in left):
+            rollout.outcome = (
+                f"{rollout.outcome}; {lost} that did not answer will go back by themselves"
+            )
+        if unknown := sum(
+            s.state != "unreachable" and len(s.previous) < len(s.target) for s in left
+        ):
+            rollout.outcome = (
+                f"{rollout.outcome}; {unknown} that never reported their old values "
+                "will go back when their trial ends"
+            )
+        rollout.status = "completed" if kept else "aborted" if rollout.aborted else "rolled_back"
+        rollout.ended = view.now

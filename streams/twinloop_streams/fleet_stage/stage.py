@@ -122,7 +122,10 @@ def is_present(member: Member, now: float, usual_s: float) -> bool:
 def _learn_traffic(member: Member, fresh: Evidence, now: float) -> None:
     window_s = fresh.seconds or now - member.summary.received
     if member.summary.number > 1 or now > member.summary.received:  # not the time since boot
-        member.window_s = max(window_s, _RATE_FADE * member.window_s)
+        # One long window is an outage, which must not stretch a rollout's timers. Two are a pace.
+        longest_s = max(2 * member.window_s, member.last_window_s) or window_s
+        member.window_s = max(min(window_s, longest_s), _RATE_FADE * member.window_s)
+        member.last_window_s = window_s
     member.packets = _RATE_FADE * member.packets + fresh.paced
     member.seconds = _RATE_FADE * member.seconds + fresh.paced_s
     if fresh.sized:

@@ -28,6 +28,7 @@ class Member(Struct, omit_defaults=True, gc=False):
     summary: Summary
     pending: Evidence | None = None  # of the open window
     window_s: float = 0.0  # how long its windows take
+    last_window_s: float = 0.0
     packets: float = 0.0  # these two fade, and their ratio is its rate
     seconds: float = 0.0
     payload_bytes: float | None = None

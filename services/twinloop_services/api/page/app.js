@@ -77,7 +77,7 @@ function showRollout(rollout) {
     element("p", {}, `${rollout.change} on ${rollout.devices} devices`),
     element("p", { className: "quiet" }, `Predicted: ${forecast.join(", ")}. ${rollout.outcome ? `Outcome: ${rollout.outcome}.` : ""}`),
     ...(rollout.status === "proposed" ? [button("Approve", "approve")] : []),
-    ...(["proposed", "running", "confirming"].includes(rollout.status) ? [button("Abort", "abort", "plain")] : []),
+    ...(["proposed", "running"].includes(rollout.status) ? [button("Abort", "abort", "plain")] : []),
   );
 }
 
