@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
+from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request, Response
@@ -21,9 +22,17 @@ Readiness = Callable[[], dict[str, str]]  # why each role that is not ready is n
 _STATUS = {InputError: 422, NotFoundError: 404, ConflictError: 409, TwinloopError: 503}
 
 
+def _in_words(problem: Mapping[str, Any]) -> str:
+    if problem["type"] == "json_invalid":
+        return f"the body is not JSON, at character {problem['loc'][-1]}: {problem['ctx']['error']}"
+    if isinstance(problem.get("input"), bytes):
+        return "the body must be JSON, with the header Content-Type: application/json"
+    return describe(problem)
+
+
 def _refuse(_: Request, error: Exception) -> JSONResponse:
     if isinstance(error, RequestValidationError):
-        reason = describe(error.errors()[0]).encode(errors="replace").decode()
+        reason = _in_words(error.errors()[0]).encode(errors="replace").decode()
         return JSONResponse({"detail": reason}, 422)
     status = next(code for kind, code in _STATUS.items() if isinstance(error, kind))
     return JSONResponse({"detail": str(error).encode(errors="replace").decode()}, status)

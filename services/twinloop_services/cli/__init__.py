@@ -10,6 +10,7 @@ app = typer.Typer(
     help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )

@@ -16,6 +16,7 @@ from twinloop_services.cli.options import (
 )
 
 if TYPE_CHECKING:
+    from twinloop_sim.scenario.model import Scenario
     from twinloop_sim.simulation.runs import Runner
 
 Workers = Annotated[
@@ -35,6 +36,18 @@ def _runner(kafka: str | None, config: Path | None) -> "AbstractContextManager[R
     return simulation_workers(load_settings(config, {"kafka": {"servers": kafka}}).kafka)
 
 
+def _with_pinned(source: str, assignments: list[str]) -> "Scenario":
+    """A parameter that is set is not searched."""
+    from twinloop_sim import load_scenario
+
+    scenario = load_scenario(source, assignments)
+    searched = scenario.search_values()
+    pairs = (assignment.partition("=")[::2] for assignment in assignments)
+    named = {key.strip().removeprefix("config."): text.lower() for key, text in pairs}
+    pins = [f"search.{name}=[{text}]" for name, text in named.items() if name in searched]
+    return load_scenario(source, [*pins, *assignments]) if pins else scenario
+
+
 def init(
     example: Annotated[
         str, typer.Argument(help="factory (802.15.4), vineyard (LoRaWAN), ...")
@@ -52,7 +65,7 @@ def init(
     else:
         print(f"Wrote {scenario} and {service}. Next:")
         print(f"  twinloop simulate {scenario}\n  twinloop optimize {scenario}")
-        print(f"  twinloop serve {service}\n  twinloop emulate {scenario} --speed 30")
+        print(f"  twinloop serve {service} --data trial\n  twinloop emulate {scenario} --speed 30")
 
 
 def simulate(
@@ -117,9 +130,10 @@ def optimize(
 
     if (scenario is None) == (table is None):
         raise twinloop_sim.InputError("give either a SCENARIO or --table CSV")
+    output.check_paths([scenario, table, config], [report])
     with _runner(kafka, config) as runner, output.progress_bar("Searching") as progress:
         result = twinloop_sim.optimize(
-            table or twinloop_sim.load_scenario(scenario or "", assignments or ()),
+            table or _with_pinned(scenario or "", assignments or []),
             method=method,
             budget=budget,
             goals=goal or (),

@@ -92,17 +92,20 @@ def show_replay(result: "Replayed") -> None:
         err.print(printable(f"skipped {problem}"), soft_wrap=True)
     if result.rejected:
         err.print(f"{result.rejected:,} lines could not be used.")
-    counts = [["Device", "Received", "Missed", "Restarts", "Duplicates", "Delivery (%)"]]
+    counts = [["Device", "Received", "Missed", "Restarts", "Duplicates", "Packets delivered (%)"]]
     for device in result.devices[:_MOST_ROWS]:
         numbers = device.received, device.missed, device.restarts, device.duplicates
         counts.append([device.id, *(f"{n:,}" for n in numbers), format_number(device.delivery_pct)])
     print_table(counts)
     for name, fleet in result.fleets.items():
-        errors = [["Mean error, before learning", "Twin", "Uncalibrated", "Windows"]]
+        errors = [
+            ["Mean error, before learning", "Twin", "Twin, lately", "Uncalibrated", "Windows"]
+        ]
         for kpi, fidelity in fleet.fidelity.items():
             unit = " points" if kpi == "delivery_pct" else "%"
-            both = (f"{fidelity[key]:.2f}{unit}" for key in ("calibrated", "uncalibrated"))
-            errors.append([kpi, *both, f"{fidelity['windows']:,}"])
+            keys = "calibrated", "recent_calibrated", "uncalibrated"
+            figures = (f"{fidelity[key]:.2f}{unit}" for key in keys)
+            errors.append([kpi, *figures, f"{fidelity['windows']:,}"])
         if fleet.fidelity:
             print_table(errors)
         out.print(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from twinloop_sim.arguments import several
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.documents import read_document, validate
 from twinloop_sim.files.tables import read_table
@@ -15,6 +16,7 @@ from twinloop_sim.scenario.model import Scenario, merge
 from twinloop_sim.scenario.sections import Devices
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
+_LEAST_SPAN_M = 0.2
 
 
 def example_names() -> list[str]:
@@ -37,7 +39,7 @@ def load_scenario(source: str | Path, assignments: Iterable[str] = ()) -> Scenar
         path = example_path(str(source))
     document = read_document(path)
     document = merge(document, {"config": document.pop("config", {})})
-    for assignment in assignments:
+    for assignment in several(assignments):
         document = merge(document, _parse_assignment(assignment))
     for section in (document.get("devices"), document.get("gateways")):
         if isinstance(section, dict) and "positions_file" in section:
@@ -59,13 +61,17 @@ def _parse_assignment(assignment: str) -> dict[str, Any]:
         value = tomllib.loads(f"value = {literal}")["value"]
     except (ValueError, RecursionError):
         value = text
+    if key.endswith("_file"):  # from where the user is, and not from the scenario's folder
+        value = str(Path(str(value)).absolute())
     if "." in key:
         for name in reversed(key.split(".", 2)):
             value = {name: value}
         return value
     if key in Scenario.model_fields and key != "gateways":
         return {key: value}
-    return {"devices" if key in Devices.model_fields else "config": {key: value}}
+    return {
+        "devices" if key in (*Devices.model_fields, "positions_file") else "config": {key: value}
+    }
 
 
 def _read_positions(path: Path) -> list[list[float]]:
@@ -74,4 +80,8 @@ def _read_positions(path: Path) -> list[list[float]]:
     if not {"x", "y"} <= names.keys():
         raise InputError(f"{path}: needs columns x and y in metres, but has {', '.join(names)}")
     axes = [table.numbers(names[axis], required=True) for axis in "xyz" if axis in names]
-    return np.column_stack(axes).tolist()
+    positions_m = np.column_stack(axes)
+    places = np.unique(positions_m[:, :2], axis=0)
+    if len(places) > 2 and np.ptp(places, axis=0).max() < _LEAST_SPAN_M < np.abs(places).max():
+        raise InputError(f"{path}: all lie within {_LEAST_SPAN_M} m; give metres, not degrees")
+    return positions_m.tolist()

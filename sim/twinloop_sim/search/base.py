@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats
-from twinloop_sim.errors import InputError
-from twinloop_sim.kpis import Kpis
+from twinloop_sim.errors import InputError, unknown
+from twinloop_sim.kpis import RANKED, Kpis
 from twinloop_sim.search.result import SearchResult, Trial, explain
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria, Scale
@@ -51,6 +51,7 @@ class Search(ABC):
     def result(self) -> SearchResult:
         if not self._indices:
             raise InputError("there is no result before the first evaluation")
+        self._check_names()
         trials = [
             Trial(self._space.config(index), kpis)
             for index, kpis in zip(self._indices, self._kpis, strict=True)
@@ -58,6 +59,13 @@ class Search(ABC):
         return explain(
             trials, self._indices, self.scale(), self._believed(), self.method, self._details()
         )
+
+    def _check_names(self) -> None:
+        """A misspelt KPI would count as missing everywhere. Of the usual four, one is enough."""
+        told, wanted = {name for kpis in self._kpis for name in kpis}, self._criteria.names
+        for name in wanted:
+            if told and name not in told and (name not in RANKED or told.isdisjoint(wanted)):
+                raise InputError(f"no evaluation told of it: {unknown('KPI', name, sorted(told))}")
 
     def run(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from twinloop_sim.arguments import several
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.kpis import HIGHER_IS_BETTER, RANKED, Goal
 from twinloop_sim.search.base import Exhaustive, RandomSearch, Search
@@ -68,9 +69,10 @@ def start_search(
 
     It ranks by the KPIs in ``minimize`` and ``maximize``, or else by Twinloop's usual four.
     """
+    minimize, maximize = several(minimize), several(maximize)
     usual = {} if minimize or maximize else dict.fromkeys(RANKED, 1.0)
     criteria = state_criteria(
-        usual | dict(weights or {}), map(Goal.parse, goals), minimize, maximize
+        usual | dict(weights or {}), map(Goal.parse, several(goals)), minimize, maximize
     )
     return create_search(
         method,

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from twinloop_sim.arguments import several
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.tables import column_name
 from twinloop_sim.kpis import REPORTED, Goal
@@ -54,8 +55,10 @@ def optimize(
     ``goals`` and ``weights`` take the place of the scenario's own on the same KPIs.
     ``minimize`` and ``maximize`` name more KPIs to rank by. ``rule`` is as for ``simulate``.
     """
-    lower, higher = ([column_name(name) for name in names] for names in (minimize, maximize))
-    chosen = [Goal.parse(goal) for goal in goals]
+    lower, higher = (
+        [column_name(name) for name in several(names)] for names in (minimize, maximize)
+    )
+    chosen = [Goal.parse(goal) for goal in several(goals)]
     if isinstance(problem, Scenario):
         space = Space.grid(problem.search_values(), is_consistent)
         known, usual = list(REPORTED), problem.kpi_weights

@@ -18,6 +18,8 @@ from twinloop_sim.scale.rules import Rule
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.simulation.runs import Done, Run, Runner, Runs, on_this_machine
 
+_FEW_FRAMES = 100
+
 
 class Simulation:
     """Evaluates configurations on the same sites and packets, so that differences are real."""
@@ -81,6 +83,9 @@ def _estimate_from(scenario: Scenario, samples: list[list[Done]]) -> Estimate:
     """``samples`` has the parts of each replication. A rule is judged on its last third."""
     run = scenario, scenario.run_s, scenario.hardware.voltage_v
     levels = samples[0][0].levels
+    if (frames := scenario.frames * len(samples)) < _FEW_FRAMES:
+        caution = f"this rests on only about {frames:.0f} packets; raise duration_s"
+        levels = replace(levels, caution=caution)
     if scenario.rule is None:
         wholes = [add_up([tally for part in parts for tally in part.steps]) for parts in samples]
         return replace(summarise([whole.kpis(*run) for whole in wholes]), resolution=levels)

@@ -21,6 +21,7 @@ from twinloop_streams.twin.calibration import (
     sampling_noise,
 )
 from twinloop_streams.twin.fleet_network import calibrated_network
+from twinloop_streams.twin.inferred import check_technology
 from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
 
@@ -42,6 +43,7 @@ def learn_window(
     calibration, measured = twin.calibration, Measured(twin.members)
     number, observed = calibration.version + 1, observed_kpis(measured.total)
     try:
+        check_technology(twin.scenario, twin.members)
         predicted, uncalibrated, drift = _score_then_learn(twin, measured, observed)
         calibration.fault = None
     except (ValueError, ArithmeticError) as error:  # one fleet's trouble must not stop the rest

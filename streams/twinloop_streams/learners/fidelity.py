@@ -7,6 +7,7 @@ from msgspec import Struct
 from twinloop_sim.engine.estimate import CONFIDENCE
 
 _RECENT_WINDOWS = 10
+_FIRST_GUESSES = 2  # windows; they can be so far off that they would stay recent for dozens more
 _STRETCH_GAIN = 0.35
 _DISPERSION_WINDOWS = 30
 _MOST_DISPERSION = 25.0
@@ -40,7 +41,7 @@ class Fidelity(Struct):
         self.coverage_pct += (100 * covered - self.coverage_pct) / self.windows
         stretch = self.stretch * math.exp(_STRETCH_GAIN * (CONFIDENCE - covered))
         self.stretch = min(max(stretch, 0.1), 5.0)
-        recent = min(self.windows, _RECENT_WINDOWS)
+        recent = min(max(self.windows - _FIRST_GUESSES, 1), _RECENT_WINDOWS)
         self.recent_calibrated += (calibrated - self.recent_calibrated) / recent
         self.recent_uncalibrated += (uncalibrated - self.recent_uncalibrated) / recent
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from statistics import median
 
+from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import validate
 from twinloop_sim.limits import MAX_DURATION_S
 from twinloop_sim.radio.lora import REGIONS
@@ -14,12 +15,24 @@ _RADIUS_M = {"802.15.4": 20.0, "lorawan": 1_000.0}
 _PERIOD_S = {"802.15.4": 10.0, "lorawan": 600.0}
 
 
+def _technology_of(member: Member) -> str | None:
+    profile = member.summary.profile
+    if profile.region or "spreading_factor" in profile.config:
+        return "lorawan"
+    return "802.15.4" if "min_be" in profile.config else None
+
+
+def check_technology(scenario: Scenario, members: Sequence[Member]) -> None:
+    others = [t for t in map(_technology_of, members) if t not in (None, scenario.technology)]
+    if 2 * len(others) > len(members):
+        raise InputError(f"its scenario is {scenario.technology}, but its devices are {others[0]}")
+
+
 def scenario_of(definition: FleetDefinition | None, members: Sequence[Member]) -> Scenario:
     if definition and definition.scenario:
         return validate(Scenario, definition.scenario, f"the scenario of {definition.name}")
     profiles = [member.summary.profile for member in members]
-    is_lorawan = any(p.region or "spreading_factor" in p.config for p in profiles)
-    technology = "lorawan" if is_lorawan else "802.15.4"
+    technology = "lorawan" if "lorawan" in map(_technology_of, members) else "802.15.4"
     periods = [member.seconds / member.packets for member in members if member.packets]
     region = next((profile.region for profile in profiles if profile.region), "EU868")
     payloads = [member.payload_bytes for member in members if member.payload_bytes]

@@ -163,3 +163,15 @@ def test_a_page_on_another_origin_cannot_start_a_rollout(client, rig, header):
         f"{FLEET}/rollouts", json={"config": {"frame_retries": 5}}, headers=header
     )
     assert (response.status_code, rig.rollouts) == (403, [])
+
+
+@pytest.mark.parametrize(
+    ("body", "kind", "message"),
+    [
+        ('{"config": {},}', "application/json", "not JSON, at character 14"),
+        ('{"config": {}}', "application/x-www-form-urlencoded", "Content-Type: application/json"),
+    ],
+)
+def test_a_body_that_is_not_json_is_explained(rig, body, kind, message):
+    answer = client_of(rig).post(f"{FLEET}/what-if", content=body, headers={"Content-Type": kind})
+    assert (answer.status_code, message in answer.json()["detail"]) == (422, True)

@@ -59,3 +59,15 @@ def test_bad_input_exits_2_with_one_message(arguments, message, tmp_path):
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
     assert message in done.stderr
     assert "secret" not in done.stderr
+
+
+def test_a_parameter_that_is_set_is_not_searched():
+    arguments = "--set", "tx_power_dbm=-5", "--method", "random", "--budget", 6
+    found = twinloop_json("optimize", "factory", *arguments)
+    assert {each["config"]["tx_power_dbm"] for each in found["best"]} == {-5}
+
+
+def test_a_report_cannot_replace_the_measurements(tmp_path):
+    (trace := tmp_path / "trace.csv").write_text(text := "time_s,power_w\n0,1\n1,1\n2,1\n")
+    done = twinloop("calibrate", "energy", trace, "--report", "./trace.csv", cwd=tmp_path)
+    assert (done.returncode, "would replace" in done.stderr, trace.read_text()) == (2, True, text)

@@ -8,7 +8,7 @@ from tests.support.rig import Rig
 from tests.support.servers import twinloop_json
 from twinloop_services.replay.recordings import read_recordings
 from twinloop_services.replay.replay import replay
-from twinloop_sim import InputError
+from twinloop_sim import InputError, load_scenario
 
 REPORT = {"boot": "a", "seq": 1, "time": 1.8e9, "sent": 3}
 
@@ -85,3 +85,11 @@ def test_bad_lines_are_counted_and_a_file_of_nothing_else_is_refused(tmp_path):
         InputError, match=r"holds no uplink or report \(line 1: not a JSON object\)"
     ):
         read_recordings([path])
+
+
+def test_a_scenario_of_the_other_technology_gives_no_advice():
+    recording = read_recordings([shared("lorawan/saint-eynard-indoor.ndjson.gz")])
+    result = replay(recording, load_scenario("factory"))
+    (verdict,) = result.fleets.values()
+    assert "its scenario is 802.15.4, but its devices are lorawan" in verdict.decision
+    assert [advice.changes for advice in result.recommendations] == [{}]

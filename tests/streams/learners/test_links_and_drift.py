@@ -3,6 +3,7 @@ import pytest
 
 from twinloop_streams.learners import links
 from twinloop_streams.learners.drift import Drift
+from twinloop_streams.learners.fidelity import Fidelity
 from twinloop_streams.learners.offsets import Offsets, Residual
 from twinloop_streams.learners.signal import Signal
 
@@ -51,3 +52,10 @@ def test_an_offset_is_trusted_near_its_evidence_and_doubted_far_from_it():
     assert near == pytest.approx(-0.05, abs=0.004)
     assert abs(far) < 0.01
     assert far_doubt > 3 * near_doubt
+
+
+def test_a_wild_first_guess_counts_in_the_mean_error_but_is_soon_not_recent():
+    fidelity = Fidelity()
+    for error in 60_000.0, 30.0, 1.0, 1.0:
+        fidelity.learn(error, 60_000.0, covered=True)
+    assert (fidelity.calibrated, fidelity.recent_calibrated) == pytest.approx((15_008, 1))

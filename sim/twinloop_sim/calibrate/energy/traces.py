@@ -133,6 +133,8 @@ def read_power_trace(path: Path) -> PowerTrace:
     is_oml = any(line.startswith("protocol:") for _, line in islice(read_lines(path), 3))
     rows = _read_oml(path) if is_oml else _read_csv(path)
     if trace := trace_of(rows):
+        if trace.power_w.mean() < 0:
+            raise InputError(f"{path}: the mean power is negative; is the meter reversed?")
         return trace
     known = sum(not np.isnan(row[1]) for row in rows)
     raise InputError(f"{path}: holds no power trace, which takes two samples; it has {known}")

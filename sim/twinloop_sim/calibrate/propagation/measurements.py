@@ -67,4 +67,10 @@ def read_measurements(path: Path, radio: Radio) -> Measurements:
     throughput = (
         table.numbers("throughput_kbps") / 1e3 if "throughput_kbps" in table.names else None
     )
-    return Measurements(np.column_stack(columns), _loss_db(table, radio), throughput)
+    loss_db = _loss_db(table, radio)
+    if (loss_db < 0).sum() > (loss_db >= 0).sum():
+        raise InputError(
+            f"{path}: most links would gain power; loss_db must be positive, "
+            "and rssi_dbm and noise_dbm negative"
+        )
+    return Measurements(np.column_stack(columns), loss_db, throughput)
