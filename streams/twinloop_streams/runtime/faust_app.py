@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import faust
@@ -38,6 +39,17 @@ def _credentials(settings: KafkaSettings) -> Any:
         mechanism=settings.sasl_mechanism,
         ssl_context=settings.tls,
     )
+
+
+def _next_position(consumer: Any, place: Any) -> int | None:
+    """Events are done in order, so it follows the last that was acknowledged.
+
+    Faust's own stops at each transaction's marker, and so falls behind without bound.
+    """
+    last: int | None = max(consumer._acked[place], default=None)
+    for noted in consumer._acked, consumer._acked_index, consumer._gap:
+        noted[place].clear()
+    return None if last is None else last + 1
 
 
 class FaustFleetWorker:
@@ -88,10 +100,13 @@ class FaustFleetWorker:
         }
         app.agent(app.topic(cluster.name(SUMMARIES), **_RAW), name="learn")(self._learn)
         app.producer.buffer.max_messages = _BUFFERED_WRITES
+        app.consumer._new_offset = partial(_next_position, app.consumer)
         app.on_rebalance_complete.connect(self._on_recovered, weak=False)
         return app
 
-    async def _on_recovered(self, *_: Any, **__: Any) -> None:
+    async def _on_recovered(self, app: Any, *_: Any, **__: Any) -> None:
+        """Faust will now seek, clear its queues and resume, and would lose an event read sooner."""
+        app.consumer.stop_flow()
         self._fleets.forget()
 
     def _load(self, fleet: str) -> tuple[Calibration | None, Iterator[Member]]:

@@ -18,9 +18,10 @@ from twinloop_streams.log.kafka.cluster import started
 from twinloop_streams.log.kafka.log import KafkaLog
 from twinloop_streams.log.kafka.mirror import read_to_end
 from twinloop_streams.log.sqlite import SqliteLog
+from twinloop_streams.runtime.devices import Devices
 from twinloop_streams.runtime.faust_app import FaustFleetWorker
 from twinloop_streams.runtime.fleets import load_twin
-from twinloop_streams.runtime.workers import DeviceWorker, drain
+from twinloop_streams.runtime.workers import FLEET_READER, DeviceWorker, drain
 
 pytestmark = ON_KAFKA
 SHRINKING = {
@@ -198,3 +199,22 @@ def test_two_bridges_share_a_subscription(kafka, mosquitto, tmp_path):
         (device,) = twin.wait_for_reports(100)
         assert (device["totals"]["sent"], device["duplicates"]) == (1_000, 0)
         assert "twinloop_messages_total 50.0" in second.http.get("/metrics").text
+
+
+def test_the_fleet_stages_position_keeps_up_with_many_small_transactions(kafka):
+    settings = kafka.fresh_settings()
+    with closing(KafkaLog(settings)) as log, closing(FaustFleetWorker(log)) as fleets:
+        writer = log.reader(TELEMETRY, "writer")
+        wait_until(lambda: writer.poll(1, 0.05) or writer.has_joined)
+        for summary in Devices().process((r.key, r.value) for r in telemetry(1, 1, 100))[:100]:
+            writer.write("plant", [summary])
+        writer.close()
+
+        async def positions():
+            admin = await started(AIOKafkaAdminClient(**settings.client_options()))
+            found = await admin.list_consumer_group_offsets(f"{settings.prefix}.{FLEET_READER}")
+            await admin.close()
+            return [position.offset for position in found.values()]
+
+        # Each record is followed by its transaction's marker.
+        wait_until(lambda: fleets.step(0.5) or 199 in log.cluster.call(positions()), 40)
