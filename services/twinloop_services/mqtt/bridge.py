@@ -4,6 +4,7 @@ It has one thread and no queue. While the log stalls nothing is read or acknowle
 stay with the broker. A bridge serves one connection, so no acknowledgement can outlive its own.
 """
 
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +24,11 @@ from twinloop_streams.messages.device import DeadLetter, Telemetry
 from twinloop_streams.messages.topics import Topics
 
 Decode = Callable[[str, bytes, float], Telemetry]
+
+# Appending costs much the same for 5 messages as for 200, so a small batch is left to grow. That
+# would throttle a broker that allows few in flight, so it must first have sent a large one.
+_LINGER_S, _SMALL_BATCH, _LARGE_BATCH = 0.03, 200, 500
+_WARN_EVERY_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -70,9 +76,9 @@ class Bridge:
         shared = f"$share/{share}/" if share else ""
         self._filters = [shared + each for each in source.filters]
         self._decode, self._fleet = source.decode, source.fleet
-        self._refusal = ""
+        self._refusal, self._quiet_until = "", 0.0
         self.is_ready = False  # until the broker confirms the subscription
-        self.received = 0
+        self.received = self._largest_batch = 0
         self._client = client = broker.durable_client(client_id)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         broker.connect(client)
@@ -103,13 +109,27 @@ class Bridge:
             self._log.append(records)
             self.received += len(records)
             process.MESSAGES.inc(len(records))
-            process.DEAD_LETTERS.inc(sum(record.topic is DEAD_LETTERS for record in records))
+            self._note_dead([record for record in records if record.topic is DEAD_LETTERS])
         if not is_connected or self._refusal:
             self.is_ready = False
             raise UnavailableError(f"the broker at {self._broker} {self._refusal or 'went away'}")
         if owed := [number for _, _, number in messages if number]:
             self._client.acknowledge(owed)
+        self._largest_batch = max(self._largest_batch, len(records))
+        if 0 < len(records) < _SMALL_BATCH and self._largest_batch >= _LARGE_BATCH:
+            time.sleep(min(_LINGER_S, timeout_s))
         return bool(records)
+
+    def _note_dead(self, records: list[Record]) -> None:
+        process.DEAD_LETTERS.inc(len(records))
+        if records and time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + _WARN_EVERY_S
+            letter = DEAD_LETTERS.decode(records[0].value or b"")
+            logging.getLogger("twinloop").warning(
+                "bridge: %.200r is unusable: %.300r; `twinloop dead-letters` lists all such",
+                letter.topic,
+                letter.reason,
+            )
 
     def lag(self) -> int:
         return 0  # any backlog is in the broker

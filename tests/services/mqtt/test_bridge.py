@@ -34,7 +34,7 @@ def stored(log, topic):
     return [topic.decode(value) for _, value in log.reader(topic, "test").poll(10**6)]
 
 
-def test_malformed_payloads_become_dead_letters_and_stall_nothing(mosquitto):  # fault 4
+def test_malformed_payloads_become_dead_letters_and_stall_nothing(mosquitto, caplog):  # fault 4
     log, broker = SqliteLog(), Broker.parse(mosquitto.url)
     cases = [*list(MALFORMED.items()) * 11, (b" " * 10_000_000, "past the limit")]
     with (
@@ -55,6 +55,7 @@ def test_malformed_payloads_become_dead_letters_and_stall_nothing(mosquitto):  #
         assert reason in letter.reason
         assert (letter.size_bytes, letter.payload) == (len(payload), payload[:65_536])
     assert [telemetry.report.seq for telemetry in stored(log, TELEMETRY)] == [7]
+    assert caplog.text.count("twinloop dead-letters") == 1
 
 
 def test_a_retained_old_command_does_not_undo_a_newer_one_on_reconnecting(mosquitto):  # fault 17
