@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
+from queue import Queue
 
 import numpy as np
 import psutil
@@ -22,6 +23,8 @@ from twinloop_streams.runtime.devices import Devices
 from twinloop_streams.runtime.workers import DeviceWorker
 
 DEVICES, BACKLOG = 10_000, 100_000
+_SAMPLED = 450  # one report in this many
+_RETENTION = f"retention_bytes = {2**26}"  # the least, so that the run reaches it
 BARE_SUBSCRIBER = """
 import sys, paho.mqtt.client as mqtt
 client, left = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2), [int(sys.argv[2])]
@@ -100,44 +103,49 @@ def drain_rate(twin: Deployment, load: Load) -> float:
 
 
 def delays_s(twin: Deployment, load: Load, rate: float) -> list[float]:
-    """From when a report is published to when the API shows it, sampled as fast as it answers."""
-    seq, packets, published = load.seq, load.packets(BACKLOG), list[tuple[int, float]]()
+    """From when a report is published to when the API shows it. A stall delays no sampling."""
+    seq, packets, samples = load.seq, load.packets(BACKLOG), Queue[tuple[int, float]]()
 
     def publish() -> None:
         start = time.perf_counter()
         for end in range(50, BACKLOG + 1, 50):
             time.sleep(max(start + end / rate - time.perf_counter(), 0))
             load.send(packets[end - 50 : end], wait=False)
-            published.append((end - 1, time.perf_counter()))
+            if end % _SAMPLED == 0:
+                samples.put((end - 1, time.perf_counter()))
 
     publisher, delays = threading.Thread(target=publish), []
     publisher.start()
-    while publisher.is_alive():
-        if published:
-            place, sent_at = published[-1]
-            await_report(twin.api, place % DEVICES, seq + 1 + place // DEVICES)
-            delays.append(time.perf_counter() - sent_at)
-        time.sleep(0.02)
+    for _ in range(BACKLOG // _SAMPLED):
+        place, sent_at = samples.get()
+        await_report(twin.api, place % DEVICES, seq + 1 + place // DEVICES)
+        delays.append(time.perf_counter() - sent_at)
+    publisher.join()
     return delays
 
 
 def footprint(twin: Deployment, folder: Path) -> str:
-    memory = sum(psutil.Process(role.process.pid).memory_info().rss for role in twin.roles.values())
+    memory = [
+        psutil.Process(role.process.pid).memory_info().rss >> 20 for role in twin.roles.values()
+    ]
     disk = sum(file.stat().st_blocks * 512 for file in folder.rglob("*") if file.is_file())
-    return f"{memory / 2**20:,.0f} MiB of memory, {disk / 2**20:,.0f} MiB of disk"
+    return f"{sum(memory):,} MiB of memory {memory}, {disk / 2**20:,.0f} MiB of disk"
 
 
 def runtime(name: str, folder: Path, kafka: Kafka | None, runs: int) -> None:
     bare = np.median([bare_rate() for _ in range(3)])
     with (
         Mosquitto() as mosquitto,
-        Deployment(folder, mosquitto, kafka, settings="window_s = 300") as twin,
+        Deployment(folder, mosquitto, kafka, settings="window_s = 300", topics=_RETENTION) as twin,
     ):
-        load, rates = Load(mosquitto), []
-        for run in range(1, runs + 1):
-            rates.append(drain_rate(twin, load))
-            if run in (1, runs // 2, runs):
-                print(f"{name}, after {run * BACKLOG:,}: {footprint(twin, folder)}", flush=True)
+        load = Load(mosquitto)
+
+        def drain(backlogs: int) -> list[float]:
+            rates = [drain_rate(twin, load) for _ in range(backlogs)]
+            print(f"{name}, after {load.seq * DEVICES:,}: {footprint(twin, folder)}", flush=True)
+            return rates
+
+        rates = drain(1) + drain(runs - 1)
         rate = np.median(rates)
         print(
             f"{name}: median {rate:,.0f} reports/s, {rate / bare:.2f} of bare paho's {bare:,.0f}; "
@@ -150,6 +158,8 @@ def runtime(name: str, folder: Path, kafka: Kafka | None, runs: int) -> None:
             f"99th percentile {tail:.2f} s ({len(delays)} samples)",
             flush=True,
         )
+        for backlogs in runs - 1, runs, runs:
+            drain(backlogs)
 
 
 def device_stage_alone(devices: int, reports_each: int, window_s: float) -> str:

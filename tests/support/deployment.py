@@ -34,7 +34,16 @@ class Deployment(ExitStack):
     """With a Kafka node each role has its own process, and without one they share a process."""
 
     def __init__(
-        self, folder, mosquitto, kafka=None, *, roles=ROLES, settings="", mqtt="", control=""
+        self,
+        folder,
+        mosquitto,
+        kafka=None,
+        *,
+        roles=ROLES,
+        settings="",
+        mqtt="",
+        control="",
+        topics="",
     ):
         super().__init__()
         self.config = folder / "twinloop.toml"
@@ -45,6 +54,7 @@ class Deployment(ExitStack):
             text += (
                 f'[kafka]\nservers = "{kafka.servers}"\nprefix = "{self.kafka_settings.prefix}"\n'
             )
+            text += topics
         self.config.write_text(text)
         self.roles = {
             role: Service(self.config, "--role", role) for role in (roles if kafka else ["all"])

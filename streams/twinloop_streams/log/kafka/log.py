@@ -4,7 +4,7 @@ import asyncio
 import threading
 from collections.abc import Sequence
 
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 
 from twinloop_sim.errors import InputError
 from twinloop_streams.log.kafka.cluster import (
@@ -26,6 +26,7 @@ class KafkaLog:
     def __init__(self, settings: KafkaSettings) -> None:
         self.cluster = Cluster(settings)
         self._producer: AIOKafkaProducer | None = None
+        self._asker: AIOKafkaConsumer | None = None
         self._mirrors: dict[Topic[object], Mirror] = {}
         self._appending, self._mirroring = threading.Lock(), threading.Lock()
         try:
@@ -76,10 +77,11 @@ class KafkaLog:
 
     async def _start_mirror(self, topic: Topic[object]) -> None:
         await self.cluster.create([topic])
+        self._asker = self._asker or await self.cluster.consumer()
         mirror = Mirror(self.cluster, topic)
         await mirror.start()
         try:
-            await mirror.catch_up()
+            await mirror.catch_up(self._asker)
         except BaseException:
             await mirror.stop()
             raise
@@ -93,7 +95,7 @@ class KafkaLog:
         return self._mirrors[topic]
 
     async def _refresh(self) -> None:
-        await asyncio.gather(*(mirror.catch_up() for mirror in self._mirrors.values()))
+        await asyncio.gather(*(mirror.catch_up(self._asker) for mirror in self._mirrors.values()))
 
     def refresh(self) -> None:
         self.cluster.call(self._refresh())
@@ -114,7 +116,9 @@ class KafkaLog:
 
     async def _close(self) -> None:
         await asyncio.gather(
-            stop(self._producer), *(mirror.stop() for mirror in self._mirrors.values())
+            stop(self._producer),
+            stop(self._asker),
+            *(mirror.stop() for mirror in self._mirrors.values()),
         )
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from twinloop_streams.log.kafka.cluster import Cluster, stop
 from twinloop_streams.log.protocol import LAST_CHARACTER, Topic
 
 _logger = logging.getLogger("twinloop")
+_IDLE_FETCH_MS = 1_000  # a fetch returns at once when there is something to read
 
 
 async def has_reached(consumer: AIOKafkaConsumer, ends: dict[TopicPartition, int]) -> bool:
@@ -42,7 +43,7 @@ class Mirror:
         self._lock = threading.Lock()
 
     async def start(self) -> None:
-        self._consumer = await self._cluster.consumer()
+        self._consumer = await self._cluster.consumer(fetch_max_wait_ms=_IDLE_FETCH_MS)
         self._consumer.assign(self._places)
         self._following = asyncio.create_task(self._follow())
 
@@ -58,8 +59,10 @@ class Mirror:
                 for record in records:
                     self.apply(record.key.decode(), record.value, record.offset, is_read=True)
 
-    async def catch_up(self) -> None:
-        ends = await self._consumer.end_offsets(self._places)
+    async def catch_up(self, asker: AIOKafkaConsumer) -> None:
+        """Another consumer asks for the ends, or the question would queue behind an idle fetch."""
+        await asker._client.add_topic(self._places[0].topic)
+        ends = await asker.end_offsets(self._places)
         while not await has_reached(self._consumer, ends):
             await asyncio.sleep(0.005)
 

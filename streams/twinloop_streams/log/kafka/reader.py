@@ -6,7 +6,8 @@ fences off its last owner, even one that is merely frozen.
 """
 
 import asyncio
-from collections import deque
+import time
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -19,6 +20,8 @@ from twinloop_streams.log.protocol import Record, Topic
 
 SESSION_TIMEOUT_MS = 6_000  # how long a dead worker's partitions wait
 _HANDOVER_S = 20.0
+_READ_AHEAD = 2_000  # records of each partition that waits its turn
+_REST_S = 0.2  # a transaction is dear, so a partition with less than that rests between turns
 
 
 class KafkaReader(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -35,6 +38,8 @@ class KafkaReader(ConsumerRebalanceListener):  # type: ignore[misc]
         self._assigned: set[TopicPartition] | None = None  # and not yet taken over
         self._turns: deque[TopicPartition] = deque()
         self._polled: dict[TopicPartition, int] = {}
+        self._waiting: dict[TopicPartition, list[Any]] = defaultdict(list)
+        self._rests_until: dict[TopicPartition, float] = defaultdict(float)
         self._uncommitted = 0
         self._is_reassigned = self.has_joined = False
         self._is_between_batches = asyncio.Event()
@@ -59,6 +64,7 @@ class KafkaReader(ConsumerRebalanceListener):  # type: ignore[misc]
     async def _take_over(self, places: set[TopicPartition]) -> None:
         await asyncio.gather(*map(stop, self._producers.values()))
         self._producers, self._polled, self._uncommitted = {}, {}, 0
+        self._waiting.clear()
 
         async def fence(number: int) -> None:
             self._producers[number] = await self._cluster.producer(f"{self._group}.{number}")
@@ -70,23 +76,35 @@ class KafkaReader(ConsumerRebalanceListener):  # type: ignore[misc]
             self._turns = deque(sorted(places))
         self._is_reassigned = self.has_joined = True
 
+    async def _fill(self, place: TopicPartition, count: int) -> list[Any]:
+        if (room := count - len(waiting := self._waiting[place])) > 0:
+            waiting += (await self._consumer.getmany(place, max_records=room)).get(place, [])
+        return waiting
+
     async def _poll(self, limit: int, timeout_s: float) -> list[Any]:
         """A batch comes from one partition, so that one transaction can cover it."""
-        deadline = asyncio.get_running_loop().time() + timeout_s
+        deadline = time.monotonic() + timeout_s
         while True:
             if self._assigned is not None:
                 places, self._assigned = self._assigned, None
                 await self._take_over(places)
+            # aiokafka fetches more of a partition only once the last fetch has been taken.
+            for place in list(self._turns):
+                await self._fill(place, _READ_AHEAD)
             for place in [p for p in self._turns if not self._polled or p in self._polled]:
-                records = (await self._consumer.getmany(place, max_records=limit)).get(place)
-                if records and place in self._turns:
+                waiting = await self._fill(place, limit)
+                is_rested = time.monotonic() >= self._rests_until[place]
+                least = 1 if is_rested else min(limit, _READ_AHEAD)
+                if len(waiting) >= least and place in self._turns:
+                    self._rests_until[place] = time.monotonic() + _REST_S
+                    records, self._waiting[place] = waiting[:limit], waiting[limit:]
                     self._turns.remove(place)
                     self._turns.append(place)
                     self._polled[place] = records[-1].offset + 1
                     self._uncommitted += len(records)
                     self._is_between_batches.clear()
                     return records
-            if asyncio.get_running_loop().time() >= deadline:
+            if time.monotonic() >= deadline:
                 return []
             await asyncio.sleep(0.01)
 
@@ -144,7 +162,7 @@ class KafkaReader(ConsumerRebalanceListener):  # type: ignore[misc]
         self._cluster.call(self._commit(outputs))
 
     async def _lag(self) -> int:
-        behind = self._uncommitted
+        behind = self._uncommitted + sum(map(len, self._waiting.values()))
         for place in list(self._turns):
             if place in self._turns and (end := self._consumer.highwater(place)):
                 behind += max(end - await self._consumer.position(place), 0)
