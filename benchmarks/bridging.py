@@ -96,7 +96,7 @@ def cost_to_reach(falls: Floats) -> float:
     )
 
 
-def compare(simulated: Floats, real: Floats, seeds: int = 5) -> None:
+def compare(simulated: Floats, real: Floats, seeds: int = 20) -> None:
     print(f"{len(STATES):,} states; final fall in KL, and seconds to reach {TARGET_PCT:g}%")
     rivals = [
         ("cost-aware", "quantile"),

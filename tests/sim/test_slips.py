@@ -5,6 +5,7 @@ import pytest
 from twinloop_sim import (
     InputError,
     calibrate_energy,
+    calibrate_offsets,
     calibrate_propagation,
     load_scenario,
     simulate,
@@ -20,8 +21,9 @@ LINKS = "".join(f"0,0,{n},1,{{0}}{50 + n}\n" for n in range(1, 40))
         (calibrate_propagation, "x_tx,y_tx,x_rx,y_rx,rssi_dbm\n" + LINKS.format(""), "gain power"),
         (calibrate_propagation, "x_tx,y_tx,x_rx,y_rx,loss_db\n" + LINKS.format("-"), "gain power"),
         (calibrate_energy, "time_s,voltage_v,current_ma\n0,3,-10\n1,3,-10\n", "negative"),
+        (calibrate_offsets, "source,load,latency_ms\nsim,1,2\nreal,1,-2\n", "negative samples"),
     ],
-    ids=["rssi", "loss", "current"],
+    ids=["rssi", "loss", "current", "latency"],
 )
 def test_a_wrong_sign_is_refused(calibrate, text, message, tmp_path):
     (tmp_path / "m.csv").write_text(text)

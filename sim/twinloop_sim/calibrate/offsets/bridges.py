@@ -42,7 +42,18 @@ class LinearBridge:
 
 
 class QuantileBridge(LinearBridge):
-    """The plane while states are few; then Gaussian processes, on the main shapes of the ratio."""
+    """The plane while states are few; then Gaussian processes, on the main shapes of the ratio.
+
+    They also see the simulated mean and tail, since states that simulate alike tend to err alike.
+    """
+
+    def _outline(self, simulated: Floats) -> Floats:
+        tail = simulated[:, -max(simulated.shape[1] // 10, 1) :].mean(axis=1) + self._floor
+        mean = simulated.mean(axis=1) + self._floor
+        return np.log(np.column_stack([mean, tail / mean]))
+
+    def _inputs(self, states: Floats, simulated: Floats) -> Floats:
+        return np.column_stack([states, (self._outline(simulated) - self._least) / self._span])
 
     def fit(self, states: Floats, simulated: Floats, real: Floats) -> None:
         super().fit(states, simulated, real)
@@ -54,14 +65,18 @@ class QuantileBridge(LinearBridge):
         self._ratio = ratios.mean(axis=0)
         scores, sizes, shapes = np.linalg.svd(ratios - self._ratio, full_matrices=False)
         self._shapes = (sizes[:, None] * shapes)[:_COMPONENTS] / len(states) ** 0.5
+        outline = self._outline(simulated)
+        self._least, self._span = outline.min(axis=0), np.maximum(np.ptp(outline, axis=0), 0.1)
+        inputs = self._inputs(states, simulated)
         for column in scores.T[:_COMPONENTS]:
-            self._processes.append(load_surrogate("sklearn")[1](states.shape[1]))
-            self._processes[-1].fit(states, column * len(states) ** 0.5, tune=True)
+            self._processes.append(load_surrogate("sklearn")[1](inputs.shape[1]))
+            self._processes[-1].fit(inputs, column * len(states) ** 0.5, tune=True)
 
     def predict(self, states: Floats, simulated: Floats) -> Floats:
         if not self._processes:
             return super().predict(states, simulated)
-        scores = np.column_stack([process.predict(states)[0] for process in self._processes])
+        inputs = self._inputs(states, simulated)
+        scores = np.column_stack([process.predict(inputs)[0] for process in self._processes])
         ratios = np.exp(self._ratio + scores @ self._shapes)
         return as_distributions((simulated + self._floor) * ratios - self._floor)
 

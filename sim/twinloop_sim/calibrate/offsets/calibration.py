@@ -78,6 +78,8 @@ def _read(path: Path, value: str, ignore: Iterable[str]) -> _Samples:
             f"{path}: no simulated samples at "
             f"{dict(zip(names, states[lacking][0].tolist(), strict=True))}"
         )
+    if (sides < 0).any():
+        raise InputError(f"{path}: {value} has negative samples, and the models are of amounts")
     costs = np.ones(len(states))
     if "cost" in table.names:
         costs[state] = np.maximum(table.numbers("cost", required=True), 1e-9)
