@@ -1,6 +1,7 @@
 """The controller's role: requests in, and each fleet's decisions and commands out."""
 
 import time
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from twinloop_services.controller.fleet import FleetController
@@ -9,11 +10,20 @@ from twinloop_services.controller.view import FleetView
 from twinloop_streams.clock import Clock
 from twinloop_streams.log.catalogue import FLEETS
 from twinloop_streams.log.protocol import Log
+from twinloop_streams.twin.calibration import FleetDefinition
 
 
 class ControllerWorker:
-    def __init__(self, log: Log, clock: Clock, *, is_watching: bool = True) -> None:
+    def __init__(
+        self,
+        log: Log,
+        clock: Clock,
+        configured: Iterable[FleetDefinition] = (),
+        *,
+        is_watching: bool = True,
+    ) -> None:
         """Unless ``is_watching``, it acts on requests alone."""
+        self._configured = [FLEETS.record(fleet.name, fleet) for fleet in configured]
         self._log, self._clock, self._is_watching = log, clock, is_watching
         self._requests = log.reader(REQUESTS, "controller")
         # Searches run apart, so that rollouts and aborts never wait for one.
@@ -29,6 +39,7 @@ class ControllerWorker:
         if self._requests.was_reassigned():
             self._log.refresh()
             self._fleets = {}
+        self._keep_definitions()
         has_worked = bool(requests)
         for definition in FLEETS.values(self._log):
             name, view = definition.name, FleetView(self._log, definition, self._clock())
@@ -48,6 +59,15 @@ class ControllerWorker:
         if requests:
             self._requests.commit()
         return has_worked
+
+    def _keep_definitions(self) -> None:
+        """Another role that starts at the same moment may store its own just after ours."""
+        for record in self._configured:
+            if (
+                self._requests.owns(record.key)
+                and self._log.get(FLEETS, record.key) != record.value
+            ):
+                self._requests.write(record.key, [record])
 
     def settle(self) -> None:
         """Step until any search has ended and been acted on."""

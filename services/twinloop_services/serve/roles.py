@@ -19,6 +19,7 @@ from twinloop_streams.log.catalogue import SUMMARIES, TELEMETRY
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.messages.topics import Topics
 from twinloop_streams.runtime.workers import DEVICE_READER, FLEET_READER, DeviceWorker, FleetWorker
+from twinloop_streams.twin.calibration import FleetDefinition
 
 if TYPE_CHECKING:
     from twinloop_streams.log.kafka.log import KafkaLog
@@ -67,7 +68,9 @@ def _congestion_check(log: Log, settings: Settings) -> Callable[[], bool]:
     return lambda: sum(reader.lag() for reader in readers) > settings.max_backlog
 
 
-def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Worker:
+def start_worker(
+    role: str, settings: Settings, fleets: Sequence[FleetDefinition], log: Log, broker: Broker
+) -> Worker:
     """Each role imports only what it needs, so that it starts quickly and stays small."""
     topics = Topics(settings.mqtt.prefix)
     servers = {
@@ -96,7 +99,7 @@ def start_worker(role: str, settings: Settings, log: Log, broker: Broker) -> Wor
     if role == "controller":
         from twinloop_services.controller.worker import ControllerWorker
 
-        return ControllerWorker(log, wall_clock)
+        return ControllerWorker(log, wall_clock, fleets)
     if role == "simulator":
         from twinloop_streams.runtime.simulations import SimulationWorker
 

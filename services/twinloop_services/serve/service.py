@@ -83,7 +83,9 @@ def running(settings: Settings, asked_roles: Sequence[str] = ()) -> Iterator[End
             server = HttpServer(Address.parse(listen), log if "api" in roles else None, readiness)
             url = stack.enter_context(closing(server)).url
         for role in working:
-            supervisor = Supervisor(role, partial(start_worker, role, settings, log, broker))
+            supervisor = Supervisor(
+                role, partial(start_worker, role, settings, definitions, log, broker)
+            )
             supervisors.append(stack.enter_context(closing(supervisor)))
         for supervisor in supervisors:
             stack.callback(supervisor.stop)  # all at once, before any is waited for

@@ -3,6 +3,9 @@ import json
 from dataclasses import replace
 
 from tests.support.rig import HEALTHY, Rig
+from twinloop_services.controller.records import Control
+from twinloop_services.controller.worker import ControllerWorker
+from twinloop_services.serve.settings import define_fleet
 from twinloop_streams.twin.twin import Twin
 
 
@@ -114,3 +117,11 @@ def test_the_twins_of_past_windows_are_freed_without_the_garbage_collector():
         assert twins() <= before + 1
     finally:
         gc.enable()
+
+
+def test_the_controller_restores_its_mode_if_another_role_stores_the_fleet_after_it():
+    rig = Rig(mode="auto")
+    rig.controller = ControllerWorker(rig.log, rig.clock, [rig.definition])
+    define_fleet(rig.log, "plant", rig.scenario, Control())
+    assert rig.finish_rollout().status == "completed"
+    assert not rig.controller.step()
