@@ -44,11 +44,11 @@ def energy(
     as_json: AsJson = False,
 ) -> None:
     """The energy in a power trace, and the current in each radio state."""
-    from twinloop_services.cli import output
+    from twinloop_services.cli.paths import check_paths
     from twinloop_sim import load_scenario
     from twinloop_sim.calibrate.energy.calibration import calibrate_energy
 
-    output.check_paths([file, states, scenario], [report])
+    check_paths([file, states, scenario], [report])
     loaded = load_scenario(scenario) if scenario else None
     _present(
         "Energy",
@@ -78,9 +78,10 @@ def propagation(
 ) -> None:
     """Path loss from positions, and the distribution of fading."""
     from twinloop_services.cli import output
+    from twinloop_services.cli.paths import check_paths
     from twinloop_sim.calibrate.propagation.calibration import calibrate_propagation
 
-    output.check_paths([file, test, radio], [predictions, save, report])
+    check_paths([file, test, radio], [predictions, save, report])
     with output.progress_bar("Fitting"):
         result = calibrate_propagation(
             file,
@@ -112,10 +113,10 @@ def offsets(
     as_json: AsJson = False,
 ) -> None:
     """Turn simulated distributions into real ones, and say what to measure next."""
-    from twinloop_services.cli import output
+    from twinloop_services.cli.paths import check_paths
     from twinloop_sim.calibrate.offsets.calibration import calibrate_offsets
 
-    output.check_paths([file], [predictions, report])
+    check_paths([file], [predictions, report])
     result = calibrate_offsets(
         file,
         value=value,
@@ -139,10 +140,10 @@ def kpi(
     as_json: AsJson = False,
 ) -> None:
     """How well a measured KPI follows from the device and its configuration."""
-    from twinloop_services.cli import output
+    from twinloop_services.cli.paths import check_paths
     from twinloop_sim.calibrate.offsets.measured_kpi import calibrate_kpi
 
-    output.check_paths([file], [report])
+    check_paths([file], [report])
     _present(
         "KPI", calibrate_kpi(file, value=value, ignore=ignore or (), seed=seed), report, as_json
     )
@@ -164,10 +165,10 @@ def delay(
     as_json: AsJson = False,
 ) -> None:
     """Constant delay, constant bandwidth and latency-rate, for a scenario's [backhaul]."""
-    from twinloop_services.cli import output
+    from twinloop_services.cli.paths import check_paths
     from twinloop_sim.calibrate.delay.calibration import calibrate_delay, two_step
 
-    output.check_paths([file, topology], [report])
+    check_paths([file, topology], [report])
     if topology:
         result = two_step(topology, file, sample)
     else:

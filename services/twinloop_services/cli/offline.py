@@ -125,12 +125,13 @@ def optimize(
     """Find the best configuration: goals first, then TOPSIS closeness."""
     import twinloop_sim
     from twinloop_services.cli import output, present
+    from twinloop_services.cli.paths import check_paths
     from twinloop_services.reports.search import write_search_report
     from twinloop_sim.search.optimize import parse_weights
 
     if (scenario is None) == (table is None):
         raise twinloop_sim.InputError("give either a SCENARIO or --table CSV")
-    output.check_paths([scenario, table, config], [report])
+    check_paths([scenario, table, config], [report])
     with _runner(kafka, config) as runner, output.progress_bar("Searching") as progress:
         result = twinloop_sim.optimize(
             table or _with_pinned(scenario or "", assignments or []),

@@ -1,19 +1,15 @@
 """Results go to standard output, and progress to standard error. Users' text is never markup."""
 
-import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 import msgspec
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
-
-from twinloop_sim.errors import InputError
 
 out = Console(
     markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120
@@ -23,18 +19,6 @@ err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
-
-
-def check_paths(reads: Sequence[Path | str | None], writes: Sequence[Path | None]) -> None:
-    """Before any work: no output may replace an input or another output, and each can be made."""
-    taken = {Path(os.path.realpath(path)) for path in reads if path}
-    for path in filter(None, writes):
-        if (real := Path(os.path.realpath(path))) in taken:
-            raise InputError(f"{path}: writing it would replace another file of this command")
-        taken.add(real)
-        nearest = next(at for at in (real, *real.parents) if os.access(at, os.F_OK))
-        if not os.access(nearest, os.W_OK):
-            raise InputError(f"{path}: cannot be written")
 
 
 def print_json(result: object) -> None:
