@@ -16,7 +16,7 @@ from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
 
 _PACKETS = 64_000
-_SIGMAS = 2.5
+SIGMAS = 2.5
 # What the twin may be wrong by, on top of sampling noise: in points for delivery, else a share.
 _HARM = {"delivery_pct": 3.0, "latency_ms": 0.5, "power_mw": 0.15}
 _POOR_FIDELITY = {"delivery_pct": 5.0, "power_mw": 0.15}
@@ -25,7 +25,12 @@ _POOR_FIDELITY = {"delivery_pct": 5.0, "power_mw": 0.15}
 def _limit(kpi: str, expected: float, noise: float, tolerance: float, sign: float) -> float:
     """How far up (sign 1) or down (sign -1) an observation may go."""
     value = expected + sign * tolerance * (1.0 if kpi == "delivery_pct" else expected)
-    return unwarp(kpi, warp(kpi, value) + sign * _SIGMAS * noise)
+    return unwarp(kpi, warp(kpi, value) + sign * SIGMAS * noise)
+
+
+def _is_harm(kpi: str, value: float, expected: float, noise: float) -> bool:
+    sign = -1.0 if kpi in HIGHER_IS_BETTER else 1.0
+    return sign * (value - _limit(kpi, expected, noise, _HARM[kpi], sign)) > 1e-9
 
 
 def expect(twin: Twin, waves: Sequence[Mapping[str, Config]]) -> list[dict[str, Expectation]]:
@@ -66,10 +71,9 @@ def find_harm(
         seen, predicted, before = observed[kpi], expectation.predicted[kpi], expectation.before[kpi]
         if seen is None or predicted is None or before is None:
             continue
-        sign = -1.0 if kpi in HIGHER_IS_BETTER else 1.0
-        worse = sign * max(sign * predicted, sign * before)
+        worse = (min if kpi in HIGHER_IS_BETTER else max)(predicted, before)
         noise = sampling_noise(kpi, evidence) * dispersion.get(kpi, 1.0) ** 0.5
-        if sign * (seen - _limit(kpi, worse, noise, _HARM[kpi], sign)) > 1e-9:
+        if _is_harm(kpi, seen, worse, noise):
             return (
                 f"{kpi} was {format_number(seen)}, against {format_number(predicted)} predicted "
                 f"and {format_number(before)} before"
@@ -79,11 +83,9 @@ def find_harm(
 
 def find_worsening(shown: Kpis, now: Kpis) -> str | None:
     """How a forecast has come to be worse than the one that an operator was shown."""
-    for kpi, tolerance in _HARM.items():
-        then, value, sign = shown.get(kpi), now.get(kpi), -1.0 if kpi in HIGHER_IS_BETTER else 1.0
-        if then is None or value is None:
-            continue
-        if sign * (value - _limit(kpi, then, 0.0, tolerance, sign)) > 1e-9:
+    for kpi in _HARM:
+        then, value = shown.get(kpi), now.get(kpi)
+        if then is not None and value is not None and _is_harm(kpi, value, then, noise=0.0):
             return f"{kpi} is now predicted at {format_number(value)}, not {format_number(then)}"
     return None
 

@@ -294,7 +294,7 @@ class FleetController:
         rollout = self._named_rollout(request, ("proposed", "running"))
         rollout.aborted, why = True, "an operator aborted it"
         if rollout.status == "proposed":
-            rollout.status, rollout.outcome, rollout.ended = "aborted", why, view.now
+            self._withdraw_advice(view, why)
         else:
             self._drive(rollout, view, lambda driver: driver.roll_back(why))
         job.rollout = self._decide(view, "request", "abort", why, rollout.id).rollout

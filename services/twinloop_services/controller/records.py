@@ -53,6 +53,10 @@ class Step(Struct, omit_defaults=True):
     usual_delivery_pct: float | None = None  # before the change
     watched_from: Totals | None = None  # when the present wave came into force
 
+    @property
+    def can_be_undone(self) -> bool:
+        return self.previous.keys() == self.target.keys()
+
 
 class Expectation(Struct):
     """For a group of devices in one wave: the twin's prediction, and how it did before."""

@@ -6,7 +6,7 @@ up. So a device that is cut off, or a controller that dies, leaves the fleet as 
 
 import math
 from collections import defaultdict
-from copy import copy
+from collections.abc import Iterator
 
 from twinloop_services.controller.checks import expect, find_harm
 from twinloop_services.controller.records import (
@@ -62,9 +62,11 @@ class Driver:
             self._close()
 
     def roll_back(self, why: str) -> None:
-        commanded = [s for s in self._rollout.steps if s.state not in ("waiting", "refused")]
         self._rollout.status, self._rollout.outcome = "rolling_back", why
-        self._begin_closing(commanded)
+        self._begin_closing(self._commanded())
+
+    def _commanded(self) -> list[Step]:
+        return [step for step in self._rollout.steps if step.state not in ("waiting", "refused")]
 
     def _new_version(self) -> int:
         """Above any that a device holds, even one from a controller whose data is gone."""
@@ -158,7 +160,7 @@ class Driver:
         if rollout.settled_at is None:
             rollout.settled_at, rollout.settled_time = view.version, view.now
             for step in steps:
-                step.watched_from = copy(view.device(step.device).totals)
+                step.watched_from = view.device(step.device).totals
             exceptions = sum(
                 s.state in ("clamped", "refused", "unreachable") for s in rollout.steps
             )
@@ -222,7 +224,7 @@ class Driver:
         """Old values that were never reported are not guessed: such a trial is left to run out."""
         self._rollout.closing_version = self._new_version()
         for step in steps:
-            step.closing = self._is_to_keep(step) or step.previous.keys() == step.target.keys()
+            step.closing = self._is_to_keep(step) or step.can_be_undone
             step.attempts = 0
 
     def _close(self) -> None:
@@ -245,26 +247,21 @@ class Driver:
         rollout, view = self._rollout, self._view
         left = [
             step
-            for step in rollout.steps
-            if step.state not in ("waiting", "refused")
-            and view.device(step.device).profile.config_version != rollout.closing_version
+            for step in self._commanded()
+            if view.device(step.device).profile.config_version != rollout.closing_version
         ]
         self._state.on_trial |= {step.device: step.trial_ends for step in left}
         kept = sum(map(self._is_to_keep, rollout.steps))
-        if rollout.status == "confirming":
-            rollout.outcome = f"{kept} of {len(rollout.steps)} devices changed"
-            if dropped := sum(step.state == "dropped" for step in rollout.steps):
-                rollout.outcome += f"; {dropped} went back, or did badly and were sent back"
-        if lost := sum(step.state == "unreachable" for step in left):
-            rollout.outcome = (
-                f"{rollout.outcome}; {lost} that did not answer will go back by themselves"
-            )
-        if unknown := sum(
-            s.state != "unreachable" and len(s.previous) < len(s.target) for s in left
-        ):
-            rollout.outcome = (
-                f"{rollout.outcome}; {unknown} that never reported their old values "
-                "will go back when their trial ends"
-            )
+        rollout.outcome = "; ".join(self._account(kept, left))
         rollout.status = "completed" if kept else "aborted" if rollout.aborted else "rolled_back"
         rollout.ended = view.now
+
+    def _account(self, kept: int, left: list[Step]) -> Iterator[str]:
+        rollout = self._rollout
+        yield rollout.outcome or f"{kept} of {len(rollout.steps)} devices changed"
+        if dropped := sum(step.state == "dropped" for step in rollout.steps):
+            yield f"{dropped} went back, or did badly and were sent back"
+        if lost := sum(step.state == "unreachable" for step in left):
+            yield f"{lost} that did not answer will go back by themselves"
+        if count := sum(s.state != "unreachable" and not s.can_be_undone for s in left):
+            yield f"{count} that never reported their old values will go back when their trial ends"

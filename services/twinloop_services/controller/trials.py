@@ -5,6 +5,7 @@ import random
 from collections.abc import Mapping
 from typing import Literal
 
+from twinloop_services.controller.checks import SIGMAS
 from twinloop_services.controller.records import ControlState, Step
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.radio.parameters import Config
@@ -16,7 +17,6 @@ Verdict = Literal["working", "failing", "unheard"]
 
 _LEAST_REPORTS = 2  # the first may tell of the time before the wave
 _LEAST_SHARE = 0.5  # of the delivery that is expected of it
-_SIGMAS = 2.5
 
 
 def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
@@ -67,6 +67,6 @@ def judge(step: Step, device: DeviceState, version: int, predicted_pct: float | 
     if not device.evidence.judged or not sent:
         return "working"
     least = _LEAST_SHARE * min(step.usual_delivery_pct or 0.0, predicted_pct or 100.0) / 100
-    if delivered < sent * least - _SIGMAS * math.sqrt(sent * least * (1 - least)):
+    if delivered < sent * least - SIGMAS * math.sqrt(sent * least * (1 - least)):
         return "failing"
     return "working" if delivered else "unheard"

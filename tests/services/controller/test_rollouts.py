@@ -21,7 +21,7 @@ def weak_amplifier(loss_db):
 
     def fault(network, settings):
         return replace(
-            network, loss_db=network.loss_db + loss_db * (settings["tx_power_dbm"] != 0)[:, None]
+            network, loss_db=network.loss_db + (loss_db * (settings["tx_power_dbm"] != 0))[:, None]
         )
 
     return fault

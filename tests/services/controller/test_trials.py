@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.services.controller.test_rollouts import assert_no_version_is_used_twice
+from tests.services.controller.test_rollouts import assert_no_version_is_used_twice, weak_amplifier
 from tests.support.rig import HEALTHY, Rig
 from twinloop_services.controller.link_budget import margins_db
 from twinloop_services.controller.worker import ControllerWorker
@@ -28,14 +28,7 @@ def in_the_last_wave(rig, config):
 
 
 def weaken(rig, names, loss_db):
-    """These devices lose that much, at any power but the one that they shipped with."""
-    chosen = np.isin(list(rig.fleet.devices), names)
-
-    def fault(network, settings):
-        extra_db = loss_db * chosen * (settings["tx_power_dbm"] != 0)
-        return replace(network, loss_db=network.loss_db + extra_db[:, None])
-
-    rig.world.fault = fault
+    rig.world.fault = weak_amplifier(loss_db * np.isin(list(rig.fleet.devices), names))
 
 
 def deafen(device, to=lambda command: True):
