@@ -4,6 +4,7 @@ import sys
 from importlib import import_module
 
 NAMES = (
+    "real_links",
     "simulator_speed",
     "ns3_agreement",
     "search",

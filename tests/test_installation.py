@@ -10,8 +10,16 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import pytest
+
+from tests.support.lorawan import Device, events, telemetry, true_delivery_pct
 from tests.support.needs import ROOT
 from tests.support.servers import Service, free_port, twinloop_json, wait_until
+from twinloop_services.serve.data_folder import open_data
+from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, TELEMETRY
+from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
+from twinloop_streams.twin.what_if import what_if
 
 PACKAGES = ("sim/twinloop_sim", "streams/twinloop_streams", "services/twinloop_services")
 
@@ -87,3 +95,22 @@ def test_a_data_folder_of_format_1_opens_whole(tmp_path):
         assert service.http.post("/v1/fleets/plant/what-if").json()["kpis"]["delivery_pct"] > 90
     (letter,) = twinloop_json("dead-letters", tmp_path / "c.toml")["dead_letters"]
     assert letter["topic"] == "twin/plant/broken/up"
+
+
+def test_a_lorawan_fleet_of_format_1_goes_on_learning(tmp_path):
+    """It holds 105 frames of two devices, the last ten of which were stored but not yet read."""
+    shutil.copytree(ROOT / "tests/fixtures/format-1-lorawan", tmp_path / "data")
+    weak = Device(-7, fading_db=3)
+    with open_data(tmp_path / "data") as log:
+        before = load_twin(log, FLEETS.get(log, "site"))
+        assert before.calibration.version == 4
+        assert 60 < what_if(before, {}, {}).kpis["delivery_pct"] < 95
+
+        later = [event for event in events(weak, Device(), frames=400) if event["fCnt"] >= 105]
+        log.append([TELEMETRY.record(f"site/{m.device}", m) for m in telemetry(later)])
+        drain(DeviceWorker(log), FleetWorker(log))
+        after = load_twin(log, FLEETS.get(log, "site"))
+        assert DEVICE_STATE.get(log, "site/d1").totals.sent == 400
+    assert after.calibration.version >= 17
+    truth = (true_delivery_pct(weak) + 100) / 2
+    assert what_if(after, {}, {}).kpis["delivery_pct"] == pytest.approx(truth, abs=3)

@@ -5,6 +5,7 @@ MAX_NAME_CHARACTERS = 128  # of a fleet, a device or a boot
 MAX_LATENCY_SAMPLES = 1_000  # in one report
 MAX_CONFIG_KEYS = 32
 MAX_FOLLOWED_VERSION = 2**31  # of a device's configuration; agents count in 32 bits
+MAX_RECEPTIONS = 8  # of one frame, and gateways of one device; the best are kept
 MAX_FLEETS = 100
 MAX_DEVICES_PER_FLEET = 100_000
 

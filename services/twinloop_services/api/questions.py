@@ -19,6 +19,7 @@ from twinloop_sim.scenario.model import Scenario, merge
 from twinloop_sim.simulation.runs import on_this_machine
 from twinloop_sim.simulation.simulation import Simulation
 from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.what_if import what_if
 
 MAX_AT_ONCE = 4
@@ -37,6 +38,7 @@ class Question(Section):
     backhaul: dict[str, Any] | None = Field(None, examples=[{"delay_ms": 40}])
     seed: int = Field(0, ge=0)
     engine: str = "fast"
+    horizon: Horizon = Field("typical", description="the long run, or the last windows")
 
 
 class Answer(BaseModel):

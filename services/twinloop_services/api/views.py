@@ -1,5 +1,6 @@
 """What the log holds, in the shapes that the API answers with."""
 
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -20,14 +21,19 @@ from twinloop_services.controller.triggers import find_distrust
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.errors import NotFoundError
 from twinloop_streams.device_stage.state import DeviceState
+from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.limits import KEPT_DECISIONS, KEPT_ROLLOUTS
 from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS
 from twinloop_streams.log.protocol import Log, ring_key
 from twinloop_streams.runtime.fleets import load_twin, load_windows
 from twinloop_streams.twin.calibration import FleetDefinition, Window
+from twinloop_streams.twin.causes import causes_of, fleet_causes, name_outages
+from twinloop_streams.twin.notices import device_notices, fleet_notices
 from twinloop_streams.twin.twin import Twin
 
 View = dict[str, Any]
+
+MAX_WARNINGS = 300  # of a fleet; each device shows its own
 
 
 def find_fleet(log: Log, name: str) -> FleetDefinition:
@@ -79,6 +85,9 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         },
         **{key: window.get(key) for key in ("observed", "predicted", "intervals", "uncalibrated")},
         "fidelity": msgspec.to_builtins(calibration.fidelity),
+        "causes": msgspec.to_builtins(fleet_causes(twin.members)),
+        "outages": msgspec.to_builtins(name_outages(calibration.outages)),
+        "warnings": msgspec.to_builtins(list(islice(fleet_notices(twin), MAX_WARNINGS))),
         "calibration": {
             "version": calibration.version,
             "time": calibration.time or None,
@@ -97,6 +106,19 @@ def windows_view(log: Log, definition: FleetDefinition, version: int, limit: int
     return [
         window_view(w) for w in load_windows(log, definition.name, version - limit + 1, version)
     ]
+
+
+def _link_view(link: Link) -> View:
+    shape = link.shape
+    return {
+        "gateways": [
+            {"id": each.name, "heard_pct": 100 * each.share, "snr_db": each.snr_db}
+            for each in sorted(link.gateways, key=lambda each: -each.share)
+        ],
+        "fading_db": shape and shape.fading_db,
+        "wander_db": shape and shape.wander_db,
+        "bad_channels_hz": sorted(shape.bad_channels_hz + shape.dead_channels_hz) if shape else [],
+    }
 
 
 def device_view(log: Log, state: DeviceState) -> View:
@@ -120,6 +142,9 @@ def device_view(log: Log, state: DeviceState) -> View:
         "rssi_dbm": state.rssi.mean_db if state.rssi.samples else None,
         "snr_db": state.snr.mean_db if state.snr.samples else None,
         "loss_db": member and member.loss_db,
+        "causes": msgspec.to_builtins(member and causes_of(member.link)),
+        "link": _link_view(member.link) if member and member.link else None,
+        "warnings": msgspec.to_builtins(device_notices(member) if member else []),
     }
 
 
@@ -142,7 +167,7 @@ def map_view(log: Log, definition: FleetDefinition) -> View:
         {
             "id": member.name,
             "position_m": place,
-            "margin_db": None if member.loss_db is None else margin_db,
+            "margin_db": margin_db if member.has_known_margin else None,
             "delivery_pct": member.summary.latest.get("delivery_pct"),
         }
         for member, place, margin_db in zip(

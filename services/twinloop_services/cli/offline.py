@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -157,12 +157,28 @@ def optimize(
         output.err.print(f"Report: {write_search_report(report, result)}", soft_wrap=True)
 
 
+def _settings_in(text: str) -> dict[str, Any]:
+    """``a=1,b=2`` as a table. An empty text asks about today's settings."""
+    from twinloop_sim.errors import InputError
+    from twinloop_sim.scenario.load import split_assignment
+
+    pairs = [split_assignment(part) for part in text.split(",") if part.strip()]
+    settings = {key.lower(): value for key, value in pairs}
+    if len(settings) < len(pairs):
+        raise InputError(f"--what-if {text!r} sets a parameter twice")
+    return settings
+
+
 def replay(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="JSON lines, or serial logs.")
     ],
     scenario: Annotated[str | None, typer.Option(help="Default: worked out from the data.")] = None,
     config: Annotated[Path | None, typer.Option(help="For its [replay] patterns.")] = None,
+    what_if: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE,...", help="Predict the long run with these settings."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Learn from recorded telemetry and advise. The format is detected."""
@@ -173,10 +189,10 @@ def replay(
     from twinloop_sim import load_scenario
 
     loaded = load_scenario(scenario) if scenario else None
+    questions = [_settings_in(text) for text in what_if or ()]
     with output.progress_bar("Replaying") as progress:
-        result = replaying.replay(
-            recordings.read_recordings(files, load_settings(config, {}).replay), loaded, progress
-        )
+        recording = recordings.read_recordings(files, load_settings(config, {}).replay)
+        result = replaying.replay(recording, loaded, progress, what_ifs=questions)
     if as_json:
         output.print_json(result)
     else:

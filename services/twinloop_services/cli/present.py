@@ -4,6 +4,8 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from msgspec.structs import astuple
+
 from twinloop_services.cli.output import err, out, print_table, printable
 from twinloop_services.reports.search import ranking, regressors, verdict
 from twinloop_sim.engine.estimate import Estimate, Levels
@@ -87,16 +89,47 @@ def show_search(result: SearchResult) -> None:
     out.print(f"Best score so far: {_sparkline(result.convergence)}")
 
 
+def _show_causes(result: "Replayed") -> None:
+    named = [(device.id, device.causes) for device in result.devices[:_MOST_ROWS]]
+    if len(result.devices) > 1:
+        named += [(f"All of {name}", fleet.causes) for name, fleet in result.fleets.items()]
+    rows = [
+        [name, *(f"{share_pct:.1f}" for share_pct in astuple(causes))]
+        for name, causes in named
+        if causes
+    ]
+    if rows:
+        headings = ["Lost (%)", "Weak signal", "Channels", "Outage", "Collisions", "Unknown"]
+        print_table([headings, *rows])
+
+
+def _show_what_ifs(result: "Replayed") -> None:
+    rows = [["What if", "Delivery (%)", "90% interval", "Power (mW)", "Battery (days)"]]
+    for answer in result.what_ifs:
+        rows.append(
+            [
+                format_config(answer.config) or "nothing changes",
+                format_number(answer.kpis["delivery_pct"]),
+                " to ".join(map(format_number, answer.intervals["delivery_pct"] or ())),
+                format_number(answer.kpis["power_mw"]),
+                format_number(answer.kpis["battery_days"]),
+            ]
+        )
+    if result.what_ifs:
+        print_table(rows)
+    for caution in dict.fromkeys(answer.caution for answer in result.what_ifs if answer.caution):
+        out.print(f"Caution: {caution}.")
+
+
 def show_replay(result: "Replayed") -> None:
     for problem in result.problems[:5]:
         err.print(printable(f"skipped {problem}"), soft_wrap=True)
-    if result.rejected:
-        err.print(f"{result.rejected:,} lines could not be used.")
     counts = [["Device", "Received", "Missed", "Restarts", "Duplicates", "Packets delivered (%)"]]
     for device in result.devices[:_MOST_ROWS]:
         numbers = device.received, device.missed, device.restarts, device.duplicates
         counts.append([device.id, *(f"{n:,}" for n in numbers), format_number(device.delivery_pct)])
     print_table(counts)
+    _show_causes(result)
     for name, fleet in result.fleets.items():
         errors = [
             ["Mean error, before learning", "Twin", "Twin, lately", "Uncalibrated", "Windows"]
@@ -118,6 +151,12 @@ def show_replay(result: "Replayed") -> None:
             [each.device, format_config(radio | each.changes).replace(", ", "\n"), each.reason]
         )
     print_table(advice)
+    _show_what_ifs(result)
+    for warning in result.warnings[:_MOST_ROWS]:
+        about = f" about {warning.device}" if warning.device else ""
+        out.print(printable(f"Warning{about}: {warning.message}."))
+    if len(result.warnings) > _MOST_ROWS:
+        out.print(f"There are {len(result.warnings) - _MOST_ROWS:,} more warnings; --json has all.")
     if len(result.devices) > _MOST_ROWS:
         out.print(
             f"These are the first {_MOST_ROWS} of {len(result.devices):,} devices; --json has all."

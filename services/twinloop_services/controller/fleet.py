@@ -157,11 +157,12 @@ class FleetController:
                     self._save_job(job)
             return
         self._search, found = None, search.future.result()
+        self._state.is_stepping = False
         self._state.considered, self._state.leaders = view.version, found.leaders
         self._state.dwell_until = max(self._state.dwell_until, view.now + _control(view).dwell_s)
         reason = f"{search.cause}; {found.reason}"
         if found.targets:
-            decision = self._propose(view, search.trigger, reason, found)
+            decision = self._propose(view, search.trigger, reason, found, is_advice=True)
         else:
             self._withdraw_advice(view)
             decision = self._decide(view, search.trigger, "hold", reason)
@@ -174,7 +175,14 @@ class FleetController:
             self._outputs.append(self._rollout_record(old))
 
     def _propose(
-        self, view: FleetView, trigger: str, reason: str, found: Plan, *, is_probe: bool = False
+        self,
+        view: FleetView,
+        trigger: str,
+        reason: str,
+        found: Plan,
+        *,
+        is_probe: bool = False,
+        is_advice: bool = False,
     ) -> Decision:
         self._withdraw_advice(view)
         self._state.rollouts += 1
@@ -183,7 +191,7 @@ class FleetController:
         self._rollout = rollout = Rollout(
             number, self._fleet, view.now, reason, change, steps, found.before, found.predicted
         )
-        rollout.is_probe = is_probe
+        rollout.is_probe, rollout.is_advice = is_probe, is_advice
         if is_probe or _control(view).mode == "advise":
             return self._decide(view, trigger, "propose", reason, number)
         self._drive(rollout, view, Driver.start)
@@ -206,6 +214,7 @@ class FleetController:
             self._decide(view, "check", "roll_back", rollout.outcome or "", rollout.id)
         if rollout.status == "completed":
             state.rollbacks = 0
+            state.is_stepping = view.twin.is_heard_by_frame and rollout.is_advice
             self._decide(view, "check", "complete", rollout.outcome or "", rollout.id)
         if rollout.status not in ACTIVE:
             state.outcomes[rollout.status] = state.outcomes.get(rollout.status, 0) + 1
@@ -241,7 +250,8 @@ class FleetController:
     def _create(self, request: Request, view: FleetView, job: Job) -> None:
         self._require_ready(view)
         twin, untouchable = view.twin, left_alone(view, self._state)
-        candidates = Candidates(twin, {}, untouchable)  # an operator may ask a pinned device again
+        # An operator may ask a pinned device again.
+        candidates = Candidates(twin, {}, untouchable, is_advice=False)
         settings = candidates.realised(with_changes(twin, twin.settings, request.config))
         targets = candidates.targets(settings)
         if not targets:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.lorawan_measured import uplink_airtime_s
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.radio import lora
 from twinloop_sim.radio.parameters import Value
@@ -14,7 +15,7 @@ from twinloop_streams.twin.fleet_network import sensitivity_dbm
 
 # What avoiding a lost frame is worth, in the energy of the cheapest frame. One price for the whole
 # fleet spends each joule where it saves most frames, which one margin for all would not.
-_PRICES = np.geomspace(2, 2_000, 46)
+PRICES = np.geomspace(2, 2_000, 46)
 _RESERVE_DB = 6.0  # no link is weakened below this margin, which weather and seasons may need
 _FORBIDDEN = 1e12
 
@@ -23,6 +24,13 @@ def margins_db(network: Network, settings: Settings) -> Floats:
     """How far each device's mean signal is above what its best gateway can receive."""
     level_dbm = settings["tx_power_dbm"] - network.loss_db.min(axis=1)
     return level_dbm - sensitivity_dbm(network, settings)
+
+
+def frame_charge(network: Network, settings: Settings) -> Floats:
+    """What sending one frame takes from each device's battery, in millicoulombs."""
+    state_s = np.zeros((len(network), 4))
+    state_s[:, 0] = uplink_airtime_s(network, settings)
+    return 1e3 * network.energy_j(state_s, settings) / network.voltage_v + 1e-12
 
 
 def by_link_budget(
@@ -46,7 +54,7 @@ def by_link_budget(
     cost = (charge + 1e-12) / (charge.min() + 1e-12)
     keeps_db = np.minimum(margins_db(network, today), _RESERVE_DB)[:, None]
     cost = cost + np.where(margin_db < keeps_db - 1e-6, _FORBIDDEN, 0.0)
-    for price, confirmed in product(_PRICES, values.get("confirmed", [today["confirmed"]])):
+    for price, confirmed in product(PRICES, values.get("confirmed", [today["confirmed"]])):
         choice = (cost + price * risk).argmin(axis=1)
         yield {
             **today,

@@ -79,6 +79,17 @@ def _shortlist(
         _Trials(candidates, seed, _SEARCH_PACKETS, _SEARCH_RUNS),
         candidates.usual_config(),
     )
+    is_link_by_link = candidates.values.keys() == {
+        "spreading_factor",
+        "tx_power_dbm",
+        "coding_rate",
+    }
+    if candidates.steps and twin.is_heard_by_frame and control.per_device and is_link_by_link:
+        # One setting for all cannot beat each link's own best, so there is nothing to search for.
+        choices = list(candidates.steps.from_frugal_to_safe())
+        values = criteria.table(trials.evaluate(choices))
+        scale = Scale.over(values, criteria)
+        return _best_first(choices, values, scale), scale, []
     search = Online(
         candidates.space(),
         criteria,
@@ -94,11 +105,16 @@ def _shortlist(
     kpis = [ranked.kpis for ranked in good]
     if control.per_device and twin.scenario.technology == "lorawan":
         tailored = list(by_link_budget(twin.network, twin.settings, candidates.values))
+        if candidates.steps:
+            tailored += candidates.steps.from_frugal_to_safe()
         wishes, kpis = wishes + tailored, kpis + trials.evaluate(tailored)
     values = criteria.table(kpis)
     scale = search.scale().including(values)
-    order = np.argsort(-scale.merit(values), kind="stable")
-    return [wishes[place] for place in order], scale, [ranked.config for ranked in found.best]
+    return _best_first(wishes, values, scale), scale, [ranked.config for ranked in found.best]
+
+
+def _best_first(choices: list[Settings], values: Floats, scale: Scale) -> list[Settings]:
+    return [choices[place] for place in np.argsort(-scale.merit(values), kind="stable")]
 
 
 def _gain(better: Floats, worse: Floats) -> tuple[float, float]:

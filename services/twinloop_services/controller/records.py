@@ -102,6 +102,7 @@ class Rollout(Struct):
     deadline: float = 0.0
     window_s: float = 0.0
     dispersion: dict[str, float] = {}  # of each KPI, before the change could add to it
+    is_advice: bool = False  # the controller chose it, and not an operator
 
 
 class Decision(Struct, frozen=True):
@@ -151,6 +152,7 @@ class ControlState(Struct):
     harmful: list[str] = []  # changes that were rolled back
     leaders: list[Config] = []  # the best of the last search
     jobs: list[str] = []
+    is_stepping: bool = False  # the last advice was one step, and another may follow
 
 
 class Order(Struct, frozen=True):

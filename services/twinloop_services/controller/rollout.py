@@ -92,7 +92,8 @@ class Driver:
             }
             for wave in waves
         ]
-        for wave, expected in zip(waves, expect(self._view.twin.real_part, mixtures), strict=True):
+        twin = self._view.twin.real_part.at("now")
+        for wave, expected in zip(waves, expect(twin, mixtures), strict=True):
             wave.expected = expected
 
     def _begin_wave(self, index: int) -> None:

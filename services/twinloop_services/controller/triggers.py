@@ -61,6 +61,8 @@ def find_trigger(view: FleetView, state: ControlState) -> tuple[str, str] | None
     twin = view.twin
     if twin.calibration.drifts and twin.calibration.drifted_at > state.considered:
         return "drift", f"the fleet drifted in window {twin.calibration.drifted_at}"
+    if state.is_stepping and view.version >= state.changed_at + LEARNING_WINDOWS:
+        return "step", "the last step has been learned from"
     since = max(view.version - _LONG_RUN_WINDOWS, state.changed_at, twin.calibration.drifted_at)
     windows = view.windows_after(since)
     if len(windows) < RECENT_WINDOWS or twin.calibration.fault:

@@ -1,6 +1,6 @@
 """Runs a recording through both stages, and asks the controller for its advice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from statistics import median_high
@@ -16,19 +16,23 @@ from twinloop_services.controller.requests import submit
 from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.replay.recordings import Recording
 from twinloop_services.serve.settings import define_fleet
-from twinloop_sim.kpis import format_kpis
+from twinloop_sim.kpis import Intervals, Kpis, format_kpis
 from twinloop_sim.radio.parameters import Config, format_config
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.base import Progress
 from twinloop_streams.clock import ManualClock
-from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, TELEMETRY
+from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS, TELEMETRY
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.runtime.fleets import load_twin
 from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 from twinloop_streams.twin.calibration import FleetDefinition
+from twinloop_streams.twin.causes import Causes, NamedOutage, causes_of, fleet_causes, name_outages
+from twinloop_streams.twin.measured_links import has_unknown_power
+from twinloop_streams.twin.notices import Notice, fleet_notices
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
+from twinloop_streams.twin.what_if import what_if
 
 _BATCH = 500
 _PACKETS_EACH = 2_000
@@ -45,6 +49,7 @@ class DeviceCount:
     sent: int
     delivered: int
     delivery_pct: float | None
+    causes: Causes | None  # of its losses, where single frames were recorded
 
 
 @dataclass(frozen=True)
@@ -57,9 +62,19 @@ class Recommendation:
 
 
 @dataclass(frozen=True)
+class WhatIf:
+    config: Config
+    kpis: Kpis
+    intervals: Intervals
+    caution: str | None
+
+
+@dataclass(frozen=True)
 class FleetVerdict:
     decision: str
     fidelity: dict[str, Any]
+    causes: Causes | None
+    outages: list[NamedOutage]
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,8 @@ class Replayed:
     ignored: int
     rejected: int
     problems: list[str]
+    what_ifs: list[WhatIf]  # for the fleet with most devices
+    warnings: list[Notice]
 
 
 def _ask_controller(log: Log, fleet: str) -> tuple[str, dict[str, Config]]:
@@ -94,15 +111,22 @@ def _recommend(twin: Twin, decision: str, targets: dict[str, Config]) -> Iterato
         margins = [margins_db(twin.network, settings) for settings in stages]
     for row, (member, today) in enumerate(zip(twin.members, twin.configs, strict=True)):
         changes, parts = targets.get(member.name, {}), []
-        if is_known and member.loss_db is not None:
+        if is_known and member.has_known_margin:
             shown = range(2 if changes else 1)
             alone = np.arange(len(twin.members)) == row
             margin = " to ".join(f"{margins[stage][row]:.1f}" for stage in shown)
             kpis = format_kpis(*(rates[stage].kpis_of(alone * 1.0) for stage in shown))
-            parts.append(f"link margin {margin} dB; {kpis}")
+            has_outages = member.link and member.link.typical and member.link.typical.in_outages
+            parts.append(
+                f"link margin {margin} dB; {'outside outages, ' * bool(has_outages)}{kpis}"
+            )
+        if losses := str(causes_of(member.link) or ""):
+            parts.append(f"it loses frames to: {losses}")
         if not targets:
             parts.append(decision.partition(" (")[0])
-        if "tx_power_dbm" not in member.summary.profile.config:
+        if has_unknown_power(member):
+            parts.append("its power is set by ADR, and is not known")
+        elif "tx_power_dbm" not in member.summary.profile.config:
             parts.append(f"its power is not reported, and is taken as {today['tx_power_dbm']} dBm")
         verb = f"set {format_config(changes)}" if changes else "keep its settings"
         yield Recommendation(
@@ -118,41 +142,93 @@ def _counts(log: Log, packet_logs: set[str]) -> Iterator[DeviceCount]:
             received, missed = totals.delivered, totals.sent - totals.delivered
         delivery_pct = min(100 * totals.delivered / totals.sent, 100) if totals.sent else None
         counts = totals.restarts, totals.duplicates, totals.sent, totals.delivered
-        yield DeviceCount(state.device, state.fleet, received, missed, *counts, delivery_pct)
+        member = MEMBERS.get(log, f"{state.fleet}/{state.device}")
+        causes = causes_of(member.link) if member else None
+        yield DeviceCount(
+            state.device, state.fleet, received, missed, *counts, delivery_pct, causes
+        )
+
+
+def _learn(log: Log, recording: Recording, progress: Progress | None) -> None:
+    messages, stages = recording.messages, (DeviceWorker(log), FleetWorker(log))
+    for first in range(0, len(messages), _BATCH):
+        batch = messages[first : first + _BATCH]
+        log.append([TELEMETRY.record(f"{m.fleet}/{m.device}", m) for m in batch])
+        drain(*stages)
+        if progress:
+            progress(first + len(batch), len(messages))
+
+
+def _twins(log: Log) -> list[Twin]:
+    """Of the fleets that have devices, the largest first."""
+
+    def size(definition: FleetDefinition) -> int:
+        return log.count(DEVICE_STATE, f"{definition.name}/")
+
+    definitions = sorted(filter(size, FLEETS.values(log)), key=size, reverse=True)
+    return [load_twin(log, definition) for definition in definitions]
+
+
+def _answer(twin: Twin, config: Mapping[str, Any]) -> WhatIf:
+    estimate = what_if(twin, config, {})
+    caution = estimate.resolution.caution if estimate.resolution else None
+    return WhatIf(dict(config), estimate.kpis, estimate.intervals, caution)
+
+
+def _warnings(recording: Recording, twins: list[Twin], has_what_ifs: bool) -> Iterator[Notice]:
+    if recording.rejected:
+        message = f"{recording.rejected:,} lines could not be used; first, {recording.problems[0]}"
+        yield Notice("lines_rejected", message)
+    largest = twins[0].calibration
+    if has_what_ifs and len(twins) > 1:
+        message = f"of {len(twins)} fleets, the what-ifs are for the largest, {largest.fleet}"
+        yield Notice("several_fleets", message)
+    if has_what_ifs and (largest.fault or not largest.version):
+        why = largest.fault or "the recording is too short to fill a window"
+        yield Notice("not_learned", f"the what-ifs rest on the scenario alone: {why}")
+    for twin in twins:
+        yield from fleet_notices(twin)
 
 
 def replay(
-    recording: Recording, scenario: Scenario | None = None, progress: Progress | None = None
+    recording: Recording,
+    scenario: Scenario | None = None,
+    progress: Progress | None = None,
+    *,
+    what_ifs: Sequence[Mapping[str, Any]] = (),
 ) -> Replayed:
-    with closing(SqliteLog()) as log:
-        messages = recording.messages
-        for fleet in {message.fleet for message in messages}:
-            define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
-        stages = DeviceWorker(log), FleetWorker(log)
-        for first in range(0, len(messages), _BATCH):
-            batch = messages[first : first + _BATCH]
-            log.append([TELEMETRY.record(f"{m.fleet}/{m.device}", m) for m in batch])
-            drain(*stages)
-            if progress:
-                progress(first + len(batch), len(messages))
+    """Learn from a recording as a live twin would, and say what the twin then knows.
 
-        def size(definition: FleetDefinition) -> int:
-            return log.count(DEVICE_STATE, f"{definition.name}/")
+    :param scenario: the site; by default it is worked out from the recording
+    :param what_ifs: settings to predict the long run for, each laid over every device's own
+    """
+    with closing(SqliteLog()) as log:
+        for fleet in {message.fleet for message in recording.messages}:
+            define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
+        _learn(log, recording, progress)
+        twins = _twins(log)
+        answers = [_answer(twins[0], config) for config in what_ifs]
 
         verdicts, recommendations = {}, list[Recommendation]()
-        for definition in sorted(filter(size, FLEETS.values(log)), key=size, reverse=True):
-            twin = load_twin(log, definition)
-            decision, targets = _ask_controller(log, definition.name)
-            fidelity = msgspec.to_builtins(twin.calibration.fidelity)
-            verdicts[definition.name] = FleetVerdict(decision, fidelity)
+        for twin in twins:
+            calibration = twin.calibration
+            decision, targets = _ask_controller(log, calibration.fleet)
+            verdicts[calibration.fleet] = FleetVerdict(
+                decision,
+                fidelity=msgspec.to_builtins(calibration.fidelity),
+                causes=fleet_causes(twin.members),
+                outages=name_outages(calibration.outages),
+            )
             if twin.members:
                 recommendations += _recommend(twin, decision, targets)
         return Replayed(
-            list(_counts(log, recording.packet_logs)),
-            next(iter(verdicts.values())).fidelity,
-            recommendations,
-            verdicts,
-            recording.ignored,
-            recording.rejected,
-            recording.problems,
+            devices=list(_counts(log, recording.packet_logs)),
+            fidelity=next(iter(verdicts.values())).fidelity,
+            recommendations=recommendations,
+            fleets=verdicts,
+            ignored=recording.ignored,
+            rejected=recording.rejected,
+            problems=recording.problems,
+            what_ifs=answers,
+            warnings=list(_warnings(recording, twins, bool(what_ifs))),
         )

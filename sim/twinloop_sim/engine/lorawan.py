@@ -6,8 +6,9 @@ from twinloop_sim.arrays import Bools, Records
 from twinloop_sim.engine.kernels import core, lorawan_mac
 from twinloop_sim.engine.kernels.lorawan_channel import FOREIGN, GATEWAY, LINK, SIGNAL, Air
 from twinloop_sim.engine.lorawan_load import blocking_by_others
+from twinloop_sim.engine.lorawan_measured import match_measured_links, uplink_airtime_s
 from twinloop_sim.engine.network import Network, Settings, from_db
-from twinloop_sim.engine.outcome import Outcome
+from twinloop_sim.engine.outcome import Collisions, Outcome
 from twinloop_sim.engine.traffic import Traffic
 from twinloop_sim.radio import lora
 
@@ -33,16 +34,7 @@ def _set_radios(devices: Records, network: Network, settings: Settings) -> None:
     devices["confirmed"] = settings["confirmed"]
     devices["power"] = from_db(settings["tx_power_dbm"])
     devices["fading_db"] = network.fading_db
-    frame_bytes = network.payload_bytes + lora.FRAME_OVERHEAD_BYTES
-    devices["frame_us"] = _microseconds(
-        lora.time_on_air_s(
-            frame_bytes, factor, coding_rate=settings["coding_rate"], crc=settings["crc"]
-        )
-    )
-    foreign = network.interference
-    devices["loss_chance"] = 1 - (1 - foreign.loss) * (1 - foreign.busy) ** (
-        devices["frame_us"] / 1e6
-    )
+    devices["frame_us"] = _microseconds(uplink_airtime_s(network, settings))
     # The first window answers at the uplink's spreading factor, and the second at SF12.
     factors = np.column_stack([devices["rate"] + 7, np.full(len(devices), 12)])
     bandwidth_hz = region.downlink_bandwidth_hz
@@ -111,10 +103,13 @@ def _connect(nodes: Records, network: Network, settings: Settings) -> Air:
 
 def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
     scenario, up, down = network.scenario, traffic.uplink, traffic.downlink
+    matched = match_measured_links(network, settings)
     nodes = np.zeros(len(network) + bool(network.jammer), lorawan_mac.NODE)
     nodes["random"] = core.random_streams(traffic.seed, len(nodes))
     devices, uplinks = nodes[: len(network)], len(up.device)
     _set_radios(devices, network, settings)
+    devices["loss_chance"] = matched.frame_loss
+    devices["packet_loss_chance"] = matched.packet_loss
     if network.jammer:
         nodes[-1]["event"], nodes[-1]["rate"] = lorawan_mac.BURST_ENDS, FOREIGN
         nodes[-1]["power"] = from_db(network.jammer.power_dbm)
@@ -135,7 +130,8 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         (_pause(first_pct), _pause(second_pct)),
         *network.jammer_timing_us,
     )
-    air, heard = _connect(nodes, network, settings), np.zeros(len(network.gateways_m), np.int64)
+    air = _connect(nodes, matched.network, settings)
+    heard = np.zeros(len(network.gateways_m), np.int64)
     lorawan_mac.run_network(air, nodes, packets, core.new_agenda(len(nodes)), heard, rules)
 
     state_s = devices["state_us"] / 1e6
@@ -148,4 +144,5 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         downlink=packets[uplinks:],
         transmissions=devices["transmissions"],
         state_s=state_s,
+        collisions=Collisions(devices["audible"], devices["collided"]),
     )

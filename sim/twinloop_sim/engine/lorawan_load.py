@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.lorawan_measured import uplink_airtime_s
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.radio import lora
 from twinloop_sim.radio.links import nearest_gateways
@@ -28,10 +29,7 @@ class Offered:
 
 def offered_by(network: Network, settings: Settings) -> Offered:
     scenario, factor = network.scenario, settings["spreading_factor"]
-    frame_bytes = network.payload_bytes + lora.FRAME_OVERHEAD_BYTES
-    frame_s = lora.time_on_air_s(
-        frame_bytes, factor, coding_rate=settings["coding_rate"], crc=settings["crc"]
-    )
+    frame_s = uplink_airtime_s(network, settings)
     spacing_s = frame_s * 100 / (scenario.lorawan.duty_cycle_pct or scenario.region.duty_cycle_pct)
     load = spacing_s / network.period_s
     accepted = np.minimum(1 / load, 1.0)

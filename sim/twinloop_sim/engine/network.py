@@ -10,6 +10,7 @@ import numpy as np
 from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.cells import Cells, divide_into_cells
 from twinloop_sim.radio.links import gateway_loss_db
+from twinloop_sim.radio.measured_links import MeasuredLinks
 from twinloop_sim.radio.parameters import Value
 from twinloop_sim.radio.propagation import LogDistance
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
@@ -68,6 +69,7 @@ class Network:
     jammer: Jammer | None = None
     backhaul: Backhaul | None = None
     load_erlangs: Floats | None = None  # at each gateway, where this is a patch of a larger network
+    measured: MeasuredLinks | None = None  # these decide whether a lone frame arrives
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":

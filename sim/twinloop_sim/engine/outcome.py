@@ -15,6 +15,14 @@ from twinloop_sim.kpis import Kpis
 from twinloop_sim.scenario.sections import Backhaul
 
 
+@dataclass(frozen=True)
+class Collisions:
+    """For each device, its frames that were strong enough, and those of them that were lost."""
+
+    audible: Ints
+    collided: Ints  # to another frame, a downlink, or the lack of a receive path
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
     network: Network
@@ -24,6 +32,7 @@ class Outcome:
     downlink: Records  # likewise
     transmissions: Ints
     state_s: Floats  # devices x STATES
+    collisions: Collisions | None = None  # where the engine counts them
 
     @cached_property
     def _arrived(self) -> Ints:

@@ -8,6 +8,7 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.lorawan_load import blocking, load_erlangs, offered_by
+from twinloop_sim.engine.lorawan_measured import match_measured_links
 from twinloop_sim.engine.network import Network, Settings, from_db
 from twinloop_sim.radio import lora
 from twinloop_sim.radio.links import nearest_gateways
@@ -22,7 +23,10 @@ _SAMPLES = (200, 12_000)
 
 class Aloha:
     def __init__(self, network: Network, settings: Settings, seed: int) -> None:
-        self._network, self._random = network, np.random.default_rng([seed, 6])
+        matched = match_measured_links(network, settings)
+        self._network = network = matched.network
+        self._spared = (1 - matched.frame_loss) * (1 - matched.packet_loss)
+        self._random = np.random.default_rng([seed, 6])
         self._offered = offered = offered_by(network, settings)
         self._factor = np.broadcast_to(settings["spreading_factor"], len(network)).astype(int)
         self._power_dbm = np.broadcast_to(settings["tx_power_dbm"], len(network))
@@ -89,8 +93,7 @@ class Aloha:
             senders, gateways
         )
         missed = 1 - is_heard * (1 - blocking(self.contention, rules.receive_paths)[gateways])
-        spared = (1 - network.interference.busy) ** offered.frame_s[senders]
-        return float(np.mean((1 - missed.prod(axis=1)) * spared)) * (1 - network.interference.loss)
+        return float(np.mean((1 - missed.prod(axis=1)) * self._spared[senders]))
 
     def of(self, devices: Ints) -> Steady:
         network, offered = self._network, self._offered

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def settings_of(settings: Settings, devices: Ints) -> Settings:
 
 def subnetwork(network: Network, devices: Ints) -> Network:
     """Some devices by themselves."""
-    each: Mapping[str, Ints] = {
+    each: Mapping[str, Any] = {
         name: getattr(network, name)[devices]
         for name in (
             "devices_m",
@@ -61,7 +62,12 @@ def subnetwork(network: Network, devices: Ints) -> Network:
         )
     }
     currents_ma = np.atleast_2d(network.currents_ma)
-    return replace(network, **each, currents_ma=currents_ma[devices % len(currents_ma)])  # type: ignore[arg-type]
+    return replace(
+        network,
+        **each,
+        currents_ma=currents_ma[devices % len(currents_ma)],
+        measured=network.measured and network.measured.of(devices),
+    )
 
 
 def relinked(part: Network, random: np.random.Generator) -> Network:

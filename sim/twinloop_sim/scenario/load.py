@@ -52,7 +52,12 @@ def load_scenario(source: str | Path, assignments: Iterable[str] = ()) -> Scenar
     return validate(Scenario, document, source)
 
 
-def _parse_assignment(assignment: str) -> dict[str, Any]:
+def split_assignment(assignment: str) -> tuple[str, Any]:
+    """The key and the value of ``KEY=VALUE``. A value that is not TOML is taken as text.
+
+    >>> split_assignment("confirmed = True")
+    ('confirmed', True)
+    """
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not (key and equals and text):
         raise InputError(f"{assignment!r} is not KEY=VALUE")
@@ -61,6 +66,11 @@ def _parse_assignment(assignment: str) -> dict[str, Any]:
         value = tomllib.loads(f"value = {literal}")["value"]
     except (ValueError, RecursionError):
         value = text
+    return key, value
+
+
+def _parse_assignment(assignment: str) -> dict[str, Any]:
+    key, value = split_assignment(assignment)
     if key.endswith("_file"):  # from where the user is, and not from the scenario's folder
         value = str(Path(str(value)).absolute())
     if "." in key:

@@ -5,7 +5,7 @@ from copy import copy
 from typing import Any
 
 from twinloop_sim.radio.parameters import Config
-from twinloop_streams.device_stage import sequence
+from twinloop_streams.device_stage import frames, sequence
 from twinloop_streams.device_stage.evidence import (
     AT_BOOT,
     add_interval,
@@ -53,6 +53,7 @@ def _take_report(
     if kind == sequence.LATE:
         if is_frame and skipped < 0 and state.evidence.delivered < state.evidence.judged:
             state.evidence.delivered += 1
+            frames.add_late_frame(state, report, telemetry)
         return []
 
     before = boot.last
@@ -66,7 +67,10 @@ def _take_report(
     if fell:
         state.flags.append("counters_fell")
     epoch = state.epoch
-    summaries = _take_config(state, report.config, report.config_version)
+    config = frames.usual_settings(state, report) if is_frame else report.config
+    summaries = _take_config(state, config, report.config_version, is_frame)
+    if is_frame:
+        frames.add_frame(state, report, telemetry, skipped)
     _describe(state, report, telemetry.region)
     # The interval that leads to an epoch's first report mixes two configurations.
     is_mixed = before is not None and not state.evidence.reports
@@ -143,7 +147,10 @@ def _numbers_in(config: Mapping[str, Any]) -> Config:
 
 
 def _take_config(
-    state: DeviceState, config: Mapping[str, Any] | None, version: int | None
+    state: DeviceState,
+    config: Mapping[str, Any] | None,
+    version: int | None,
+    is_frame: bool = False,
 ) -> list[Summary]:
     """Evidence belongs to one configuration, so a change closes the window and starts an epoch."""
     profile = state.profile
@@ -153,7 +160,10 @@ def _take_config(
     merged = profile.config
     if config and config != merged:
         merged = dict(list((merged | _numbers_in(config)).items())[:MAX_CONFIG_KEYS])
-    if merged == profile.config and version == profile.config_version:
+    changed = {name for name, value in merged.items() if profile.config.get(name) != value}
+    is_routine = is_frame and changed.issubset(frames.SET_FOR_EACH_FRAME)
+    if (is_routine or not changed) and version == profile.config_version:
+        profile.config = merged
         return []
     summaries = [_summarise(state)] if state.evidence != state.summarised else []
     if "tx_power_dbm" in merged and "tx_power_dbm" in profile.config:
@@ -166,6 +176,8 @@ def _take_config(
 
 
 def _is_window_full(state: DeviceState, window_s: float) -> bool:
+    if len(state.frames) >= frames.MAX_WINDOW_FRAMES:
+        return True
     now, then = state.evidence, state.summarised
     seconds = now.seconds - then.seconds
     is_long_enough = seconds >= 0.95 * window_s or not seconds  # reports are never quite on time
@@ -192,6 +204,7 @@ def _summarise(state: DeviceState) -> Summary:
         state.delivery_pct.learn(latest["delivery_pct"])
     state.power_mw = latest.get("power_mw", state.power_mw)
     latencies_ms, state.latencies_ms = state.latencies_ms, []
+    window_frames, state.frames = state.frames, []
     state.summaries += 1
     state.summarised = copy(now)
     return Summary(
@@ -205,4 +218,5 @@ def _summarise(state: DeviceState) -> Summary:
         state.rssi.shifts + state.snr.shifts,
         latest,
         latencies_ms,
+        window_frames,
     )

@@ -9,7 +9,7 @@ from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.sequence import Boot
 from twinloop_streams.learners.forecast import Forecast
 from twinloop_streams.learners.signal import Signal
-from twinloop_streams.messages.device import Ack, AgentClock, Report
+from twinloop_streams.messages.device import Ack, AgentClock, Report, Uplink
 
 
 class Evidence(Struct, array_like=True, gc=False):
@@ -50,6 +50,17 @@ class Evidence(Struct, array_like=True, gc=False):
         return Evidence(*map(sub, astuple(self), astuple(other)))
 
 
+class Frame(Struct, array_like=True, gc=False):
+    """A LoRaWAN frame that arrived."""
+
+    counter: int
+    time: float
+    missed: int  # the frames just before it that never arrived
+    spreading_factor: int | None
+    tx_power_dbm: float | None  # only an agent reports it
+    uplink: Uplink
+
+
 class Totals(Struct, gc=False):
     """Over all boots."""
 
@@ -71,6 +82,7 @@ class Profile(Struct, omit_defaults=True, gc=False):
     largest_payload_bytes: float | None = None
     region: str | None = None
     simulated: bool = False
+    adr: bool = False  # a LoRaWAN server may change its rate and power
 
 
 class DeviceState(Struct, omit_defaults=True, gc=False):
@@ -93,6 +105,8 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     evidence: Evidence = field(default_factory=Evidence)  # of this epoch
     summarised: Evidence = field(default_factory=Evidence)  # as far as the last summary went
     summaries: int = 0
+    frames: list[Frame] = []  # of the open window
+    confirmed_share: float = 0.0  # of its recent frames
 
 
 class Summary(Struct, frozen=True, gc=False):
@@ -108,3 +122,4 @@ class Summary(Struct, frozen=True, gc=False):
     shifts: int  # of its signal level, so far
     latest: dict[str, float]  # the means of the window just closed, for history
     latencies_ms: list[float]  # a few of its samples
+    frames: list[Frame] = []  # of that window alone

@@ -9,6 +9,7 @@ from twinloop_sim.engine.estimate import Estimate
 from twinloop_sim.kpis import Kpis
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
+from twinloop_streams.fleet_stage.frames import learn_frames
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.learners.fidelity import Fidelity, error_of
 from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, Residual, warp
@@ -20,7 +21,6 @@ from twinloop_streams.twin.calibration import (
     observed_kpis,
     sampling_noise,
 )
-from twinloop_streams.twin.fleet_network import calibrated_network
 from twinloop_streams.twin.inferred import check_technology
 from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
@@ -39,7 +39,7 @@ def learn_window(
     now: float,
 ) -> tuple[Calibration, Window]:
     """Updates the members in place."""
-    twin = Twin(definition, calibration, members)
+    twin = Twin(definition, calibration, members, "now")
     calibration, measured = twin.calibration, Measured(twin.members)
     number, observed = calibration.version + 1, observed_kpis(measured.total)
     try:
@@ -71,15 +71,22 @@ def _score_then_learn(
     predicted = twin.correct(measured.expected(rates), situation, noise, stretch)
     uncalibrated = measured.expected(sampler.rates(settings, twin.nominal))
     _score(calibration, measured.total, predicted, uncalibrated)
-    drift = _look_for_drift(twin, measured, rates, predicted.kpis)
+    # A link that is learned from frames allows for wandering, outages and interference itself.
+    by_counters = Measured(twin.members, np.array([not m.is_heard_by_frame for m in twin.members]))
+    drift = _look_for_drift(twin, measured, by_counters, rates, predicted.kpis)
 
     if not _is_settled(calibration):  # until the links have caught up, these would take the blame
         calibration.offsets.forget()
         calibration.interference.forget()
-    physics.learn_links(twin, measured, rates, reopen="level" in drift)
+    if by_counters.total.reports:
+        physics.learn_links(twin, by_counters, rates, reopen="level" in drift)
+    learn_frames(twin, rates)
     physics.learn_currents(twin, measured, rates)
-    network = calibrated_network(twin.nominal, twin.members, calibration)
-    explained = physics.learn_interference(twin, measured, sampler, network)
+    network = twin.network_as_learned()
+    if twin.is_heard_by_frame:
+        explained = measured.expected(sampler.rates(settings, network)) | {"delivery_pct": None}
+    else:
+        explained = physics.learn_interference(twin, measured, sampler, network)
     for kpi in TRACKED:
         value, physical = observed[kpi], explained.get(kpi)
         if value is not None and physical is not None:
@@ -145,7 +152,9 @@ def _score(
             )
 
 
-def _look_for_drift(twin: Twin, measured: Measured, rates: Rates, predicted: Kpis) -> list[str]:
+def _look_for_drift(
+    twin: Twin, measured: Measured, by_counters: Measured, rates: Rates, predicted: Kpis
+) -> list[str]:
     calibration = twin.calibration
     if not _is_settled(calibration):
         return []
@@ -157,8 +166,8 @@ def _look_for_drift(twin: Twin, measured: Measured, rates: Rates, predicted: Kpi
     chance = np.clip(chance, 0.0, 1.0)
     spread = np.sqrt((chance * (1 - chance) + 0.01) / judged + 0.005**2)
     errors = {
-        "delivery": (measured.per("delivered", "judged") - chance) / spread,
-        "level": physics.level_errors(twin, measured),
+        "delivery": (by_counters.per("delivered", "judged") - chance) / spread,
+        "level": physics.level_errors(twin, by_counters),
         "power": physics.current_errors(twin, measured, rates),
     }
     drift = [name for name, values in errors.items() if calibration.drift.learn(name, values)]

@@ -7,6 +7,8 @@ when most have and one comes round again. So no single device can close the othe
 from dataclasses import dataclass, field
 from statistics import median
 
+from msgspec import structs
+
 from twinloop_streams.device_stage.state import Evidence, Summary
 from twinloop_streams.fleet_stage.learning import learn_window
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member, Window
@@ -14,6 +16,7 @@ from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Memb
 SILENT_AFTER_WINDOWS = 4
 LEAST_SILENCE_S = 60.0
 _RATE_FADE = 0.9  # for each window
+_MOST_WAITING_FRAMES = 300  # of a device that sends far more often than the rest
 
 
 @dataclass
@@ -60,7 +63,8 @@ class FleetState:
             member.pending = member.pending + fresh if member.pending else fresh
             self._waiting.add(summary.device)
             _learn_traffic(member, fresh, summary.received)
-        member.summary = summary
+        member.frames = [*member.frames, *summary.frames][-_MOST_WAITING_FRAMES:]
+        member.summary = structs.replace(summary, frames=[])
         self.changed.add(summary.device)
         if has_news and not is_new and len(self._waiting) >= self._live:
             windows.append(self._close(summary.received))
@@ -95,6 +99,7 @@ class FleetState:
         present = [
             member for member in members if member.pending or is_present(member, now, usual_s)
         ]
+        self.changed |= {member.name for member in present if member.frames}
         self.calibration, window = learn_window(self.definition, self.calibration, present, now)
         for name in self._waiting:
             self.members[name].pending = None

@@ -67,6 +67,22 @@ class AgentClock(Struct, frozen=True, array_like=True, gc=False):
     booted: float  # by our clock
 
 
+class Reception(Struct, frozen=True, array_like=True, gc=False):
+    """One gateway's measure of a frame. A level that it did not measure is None."""
+
+    gateway: str
+    rssi_dbm: float | None
+    snr_db: float | None
+
+
+class Uplink(Struct, frozen=True, array_like=True, gc=False):
+    """What a network server knows of one frame's way through the air."""
+
+    frequency_hz: int  # 0 if it is not known
+    receptions: list[Reception]  # the best first
+    adr: bool = False  # the server may change the device's rate and power
+
+
 class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     """A report, an acknowledgement, or with neither a mere sign of life, as the log holds it."""
 
@@ -78,6 +94,7 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     # Set for a LoRaWAN frame, whose ``seq`` counts frames on the air: there a gap is radio loss.
     region: Literal["EU868", "US915"] | None = None
     agent: AgentClock | None = None
+    uplink: Uplink | None = None
 
 
 class DeadLetter(Struct, frozen=True):

@@ -4,6 +4,7 @@ All three leave out a field whose value is zero, so a missing counter, SNR or da
 """
 
 import base64
+import dataclasses
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ from twinloop_sim.errors import InputError
 from twinloop_sim.files.times import parse_time
 from twinloop_sim.radio.lora import REGIONS, SPREADING_FACTORS
 from twinloop_streams.messages.compact import clock_of, decode_compact
-from twinloop_streams.messages.device import Ack, Report, Telemetry
+from twinloop_streams.messages.device import Ack, Reception, Report, Telemetry, Uplink
+from twinloop_streams.messages.receptions import best_first, read_reception
 from twinloop_streams.messages.topics import check_name
 
 Event = dict[str, Any]
@@ -30,7 +32,8 @@ class _Uplink:
     session: str
     counter: Any
     times: list[Any]  # candidates, the most trusted first
-    signals: list[tuple[Any, Any]]  # RSSI and SNR at each gateway
+    receptions: list[Reception]
+    adr: bool = False
     frequency_hz: Any
     spreading_factor: Any
     data_rate: Any = 0
@@ -54,7 +57,7 @@ def _chirpstack(event: Event) -> _Uplink | None:
     lora = modulation.get("lora", {}) if isinstance(modulation, dict) else {}
     lora = lora or sent.get("loRaModulationInfo") or {}
     stamps = [gateway.get(key) for key in ("nsTime", "time", "gwTime") for gateway in heard]
-    return _Uplink(
+    uplink = _Uplink(
         device=event["deviceInfo"]["devEui"] if "deviceInfo" in event else event["devEUI"],
         session=event.get("devAddr") or "",
         counter=event.get("fCnt", 0),
@@ -62,7 +65,15 @@ def _chirpstack(event: Event) -> _Uplink | None:
             *(event.get(key) for key in ("time", "publishedAt", "_timestamp", "_date")),
             *stamps,
         ],
-        signals=[(g.get("rssi"), g.get("snr", g.get("loRaSNR", 0))) for g in heard],
+        receptions=[
+            read_reception(
+                g.get("gatewayId", g.get("gatewayID")),
+                g.get("rssi"),
+                g.get("snr", g.get("loRaSNR")),
+            )
+            for g in heard
+        ],
+        adr=event.get("adr") is True,
         frequency_hz=sent.get("frequency", 0),
         spreading_factor=lora.get("spreadingFactor"),
         data_rate=event.get("dr", sent.get("dr", 0)),
@@ -71,6 +82,31 @@ def _chirpstack(event: Event) -> _Uplink | None:
         port=event.get("fPort"),
         payload=event.get("data") or "",
     )
+    if relay := event.get("relayRxInfo"):
+        return _as_the_relay_heard_it(uplink, relay.get("devEui"), relay, relay.get("dr", 0))
+    return uplink
+
+
+def _as_the_relay_heard_it(uplink: _Uplink, name: Any, relay: Event, data_rate: Any) -> _Uplink:
+    """The gateways of a relayed frame measured the relay's link, and not the device's."""
+    return dataclasses.replace(
+        uplink,
+        receptions=[read_reception(f"relay {name}", relay.get("rssi"), relay.get("snr"))],
+        frequency_hz=relay.get("frequency", uplink.frequency_hz),
+        spreading_factor=None,
+        data_rate=data_rate,
+    )
+
+
+def _things_stack_reception(metadata: Event) -> Reception:
+    if relay := metadata.get("relay"):  # the levels beside it are the relay's measure of the device
+        name = f"relay {relay.get('device_id')}"
+    else:
+        name = metadata.get("gateway_ids", {}).get("gateway_id")
+        # Every gateway of another network comes under the one name "packetbroker".
+        name = metadata.get("packet_broker", {}).get("forwarder_gateway_id", name)
+    rssi = metadata.get("rssi", metadata.get("channel_rssi"))
+    return read_reception(name, rssi, metadata.get("snr"))
 
 
 def _things_stack(event: Event) -> _Uplink | None:
@@ -88,7 +124,7 @@ def _things_stack(event: Event) -> _Uplink | None:
             message.get("received_at"),
             *(g.get("time") for g in heard),
         ],
-        signals=[(g.get("rssi", g.get("channel_rssi")), g.get("snr", 0)) for g in heard],
+        receptions=[_things_stack_reception(metadata) for metadata in heard],
         frequency_hz=settings.get("frequency", 0),
         spreading_factor=lora.get("spreading_factor"),
         data_rate=None,
@@ -122,20 +158,21 @@ def _as_telemetry(uplink: _Uplink, fleet: str, received: float) -> Telemetry:
         "US915" if float(uplink.frequency_hz) >= _US915_FROM_HZ else "EU868"
     )
     time = next((parse_time(stamp) for stamp in uplink.times if stamp), None)
-    rssi_dbm, snr_db = max(uplink.signals, key=lambda signal: signal[1], default=(None, None))
+    receptions = best_first(uplink.receptions)
     fields = {
         "boot": uplink.session,
         "seq": uplink.counter,
         "time": time,
-        "rssi_dbm": rssi_dbm,
-        "snr_db": snr_db,
+        "rssi_dbm": receptions[0].rssi_dbm if receptions else None,
+        "snr_db": receptions[0].snr_db if receptions else None,
         "payload_bytes": _payload_bytes(uplink.payload),
         "config": _config(uplink, region),
     }
     report, received = msgspec.convert(fields, Report, strict=False), time or received
-    telemetry = Telemetry(
-        fleet, check_name("device", uplink.device), received, report, region=region
-    )
+    frequency_hz = round(float(uplink.frequency_hz))
+    on_air = Uplink(frequency_hz if 0 < frequency_hz < 1e10 else 0, receptions, uplink.adr)
+    device = check_name("device", uplink.device)
+    telemetry = Telemetry(fleet, device, received, report, region=region, uplink=on_air)
     if uplink.port == AGENT_PORT:
         with suppress(ValueError):  # another application's payload is still a frame that arrived
             return _with_agents_word(

@@ -7,10 +7,13 @@ from msgspec import Struct, field
 from twinloop_sim.engine.tally import ratio
 from twinloop_sim.kpis import Intervals, Kpis
 from twinloop_sim.radio.learned_loss import LossModel
-from twinloop_streams.device_stage.state import Evidence, Summary
+from twinloop_streams.device_stage.state import Evidence, Frame, Summary
 from twinloop_streams.learners.currents import Currents
 from twinloop_streams.learners.drift import Drift
 from twinloop_streams.learners.fidelity import Fidelity
+from twinloop_streams.learners.frame_links.link import Link
+from twinloop_streams.learners.frame_links.noise import GatewayNoise
+from twinloop_streams.learners.frame_links.outages import Outage
 from twinloop_streams.learners.interference import InterferenceBelief
 from twinloop_streams.learners.links import PRIOR_VARIANCE_DB2, Fading
 from twinloop_streams.learners.offsets import Offsets
@@ -37,6 +40,8 @@ class Member(Struct, omit_defaults=True, gc=False):
     shifts: int = 0  # of its signal level, that the loss has been reopened for
     current_ratio: float = 1.0  # what it draws, over what the pooled currents say
     last_reading: list[float] | None = None  # the shares of time, then the mean current
+    frames: list[Frame] = []  # of the open window
+    link: Link | None = None  # learned from its frames
 
     @property
     def name(self) -> str:
@@ -45,6 +50,16 @@ class Member(Struct, omit_defaults=True, gc=False):
     @property
     def is_simulated(self) -> bool:
         return self.summary.profile.simulated
+
+    @property
+    def has_known_margin(self) -> bool:
+        """Whether it is known how far its signal is above what can be received."""
+        return self.link.has_levels if self.link else self.loss_db is not None
+
+    @property
+    def is_heard_by_frame(self) -> bool:
+        """Whether a network server passes on each of its frames, and not only its counters."""
+        return self.summary.profile.region is not None
 
 
 class Calibration(Struct, omit_defaults=True):
@@ -63,6 +78,8 @@ class Calibration(Struct, omit_defaults=True):
     drifts: int = 0
     fidelity: dict[str, Fidelity] = {}
     fault: str | None = None  # why the last window could not be simulated
+    noise_by_gateway: GatewayNoise = field(default_factory=GatewayNoise)
+    outages: list[Outage] = []
 
     def noise(self, kpi: str, evidence: Evidence) -> float:
         """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""

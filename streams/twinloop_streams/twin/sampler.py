@@ -9,7 +9,7 @@ from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.engines import replication_seed
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Network, Settings
-from twinloop_sim.engine.outcome import Engine, Outcome
+from twinloop_sim.engine.outcome import Collisions, Engine, Outcome
 from twinloop_sim.engine.tally import ratio
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.kpis import Kpis
@@ -32,6 +32,7 @@ class Rates:
     power_mw: Floats
     state_shares: Floats
     latencies_ms: Floats  # of every packet of one run
+    collisions: Collisions | None
 
     def kpis(self, packets: Floats, latencies: Floats, seconds: Floats, attempted: Floats) -> Kpis:
         """The KPIs of a group, with the devices weighed as the measurements weigh them."""
@@ -66,6 +67,17 @@ def pool(outcomes: list[Outcome]) -> Rates:
         power_mw=1e3 * total("energy_j") / seconds,
         state_shares=state_s / seconds[:, None],
         latencies_ms=outcomes[0].latencies_ms,
+        collisions=_pool_collisions(outcomes),
+    )
+
+
+def _pool_collisions(outcomes: list[Outcome]) -> Collisions | None:
+    counted = [outcome.collisions for outcome in outcomes if outcome.collisions]
+    if not counted:
+        return None
+    return Collisions(
+        audible=np.sum([each.audible for each in counted], axis=0),
+        collided=np.sum([each.collided for each in counted], axis=0),
     )
 
 

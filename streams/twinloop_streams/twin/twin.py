@@ -20,6 +20,12 @@ from twinloop_streams.twin.fleet_network import (
     nominal_network,
 )
 from twinloop_streams.twin.inferred import scenario_of
+from twinloop_streams.twin.measured_links import (
+    Horizon,
+    has_unknown_power,
+    median_level_db,
+    with_measured_links,
+)
 
 # KPIs that move with a corrected one: in proportion (1), or inversely (-1).
 _FOLLOWERS = {
@@ -37,7 +43,9 @@ class Twin:
         definition: FleetDefinition,
         calibration: Calibration | None,
         members: Iterable[Member],
+        horizon: Horizon = "typical",
     ) -> None:
+        self.horizon = horizon
         self.members = sorted(members, key=lambda member: natural_order(member.name))
         self.scenario = scenario = scenario_of(definition, self.members)
         basis = f"{scenario.technology} {scenario.devices.hardware or 'default'}"
@@ -46,6 +54,30 @@ class Twin:
             version = calibration.version if calibration else 0
             calibration = Calibration(definition.name, basis, version, drifted_at=version)
         self.calibration, self._definition = calibration, definition
+
+    def at(self, horizon: Horizon) -> "Twin":
+        """The same fleet, under the conditions of the long run or of the last windows."""
+        if horizon == self.horizon:
+            return self
+        return Twin(self._definition, self.calibration, self.members, horizon)
+
+    @cached_property
+    def is_heard_by_frame(self) -> bool:
+        """Whether most links are learned from frames, which leaves no delivery to an offset."""
+        real = [member for member in self.members if not member.is_simulated]
+        return 2 * sum(member.is_heard_by_frame for member in real) > len(real)
+
+    def loss_of(self, member: Member) -> float | None:
+        """The path loss that a member's frames imply, unless its power or level is unknown."""
+        link = member.link
+        if not (link and link.has_levels) or has_unknown_power(member):
+            return None
+        return -median_level_db(link) - self.scenario.hardware.noise_dbm
+
+    @cached_property
+    def default_config(self) -> Config:
+        """What a device is taken to run, as far as it does not say."""
+        return self.scenario.device_config()
 
     @property
     def real_part(self) -> "Twin":
@@ -57,12 +89,12 @@ class Twin:
         """Never ``self``: a twin in a cycle would outlive its window, with all its members."""
         real = [member for member in self.members if not member.is_simulated]
         is_hybrid = len(real) < len(self.members)
-        return Twin(self._definition, self.calibration, real) if is_hybrid else None
+        return Twin(self._definition, self.calibration, real, self.horizon) if is_hybrid else None
 
     @cached_property
     def configs(self) -> list[Config]:
         """What each device runs now."""
-        defaults, parameters = self.scenario.device_config(), self.scenario.parameters
+        defaults, parameters = self.default_config, self.scenario.parameters
         reported = [member.summary.profile.config for member in self.members]
         reported = reported or [{}] * self.scenario.devices.number
         return [config_in_force(config, defaults, parameters) for config in reported]
@@ -77,7 +109,13 @@ class Twin:
 
     @cached_property
     def network(self) -> Network:
-        return calibrated_network(self.nominal, self.members, self.calibration)
+        return self.network_as_learned()
+
+    def network_as_learned(self) -> Network:
+        """Built anew, so that it holds what was learned since ``network`` was first used."""
+        network = calibrated_network(self.nominal, self.members, self.calibration)
+        assumed_dbm = self.default_config["tx_power_dbm"]
+        return with_measured_links(network, self.members, self.horizon, assumed_dbm)
 
     def situation(self, network: Network, settings: Settings) -> Floats:
         """Where the offsets are looked up: the mean of each parameter, and the offered load."""
@@ -106,6 +144,8 @@ class Twin:
             if (value := raw[kpi]) is None:
                 continue
             offset, doubt = calibration.offsets.predict(kpi, situation, calibration.version + 1)
+            if kpi == "delivery_pct" and self.is_heard_by_frame:
+                offset = 0.0
             centre = warp(kpi, value) + offset
             margin = Z_SCORE * math.hypot(doubt, (noise or {}).get(kpi, 0.0))
             margin *= (stretch or {}).get(kpi, 1.0)

@@ -1,5 +1,6 @@
 """What the fleet would do with other settings, other traffic or other devices."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,15 +20,21 @@ from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.kpis import Kpis
-from twinloop_sim.limits import MAX_FRAMES_PER_RUN
+from twinloop_sim.limits import MAX_DURATION_S, MAX_FRAMES_PER_RUN
 from twinloop_sim.radio.learned_loss import LearnedLoss
 from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.parameters import check_values, is_consistent
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.learners.offsets import TRACKED, warp
+from twinloop_streams.twin import measured_answer
+from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
+
+# A fleet of a few devices needs more than its scenario's duration for the simulation's own noise
+# to be small: this many packets leave a quarter of a point.
+_LEAST_PACKETS, _MOST_RUNS = 40_000, 64
 
 
 def estimate_from(twin: Twin, outcomes: Sequence[Outcome]) -> Estimate:
@@ -64,11 +71,11 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
     elif "radius_m" in devices:
         radius_m = before.devices.radius_m or np.linalg.norm(devices_m, axis=1).max() or 1.0
         devices_m = devices_m * (scenario.devices.radius_m or radius_m) / radius_m
-    gateways_m = network.gateways_m
+    gateways_m = twin.nominal.gateways_m
     if scenario.gateways != before.gateways:
         gateways_m = place_gateways_m(scenario)
     if twin.members:
-        excess_db = (network.loss_db - twin.nominal.loss_db)[source, :1]
+        excess_db = (network.loss_db.min(axis=1) - twin.nominal.loss_db.min(axis=1))[source, None]
     else:
         excess_db = np.zeros((count, 1))
         devices_m = place_devices_m(scenario.devices)
@@ -77,6 +84,11 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
     if "positions_m" in devices and (model := twin.calibration.path_loss):
         path_loss, excess_db = LearnedLoss.of(model), 0 * excess_db
     index, loss_db = gateway_loss_db(scenario.technology, path_loss, devices_m, gateways_m)
+    loss_db = loss_db + excess_db
+    is_moved = {"positions_m", "radius_m"} & devices.keys() or scenario.gateways != before.gateways
+    if network.measured and not is_moved:  # it may have more gateways than the scenario knows of
+        gateways_m = network.gateways_m
+        index, loss_db = network.gateway_index[source], network.loss_db[source]
 
     def each(key: str) -> Any:
         if key in devices:
@@ -90,7 +102,8 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
         gateways_m=gateways_m,
         duration_s=scenario.run_s,
         gateway_index=index,
-        loss_db=loss_db + excess_db,
+        loss_db=loss_db,
+        measured=network.measured and network.measured.of(source),
         backhaul=network.backhaul if scenario.backhaul == before.backhaul else scenario.backhaul,
         fading_db=network.fading_db[source],
         currents_ma=network.currents_ma[source % len(network.currents_ma)],
@@ -120,8 +133,10 @@ def what_if(
     backhaul: Mapping[str, Any] | None = None,
     seed: int = 0,
     engine: str = "fast",
+    horizon: Horizon = "typical",
 ) -> Estimate:
     """``config`` is laid over each device's own, and ``devices`` over the scenario's section."""
+    twin = twin.at(horizon)
     config, layout = dict(config), dict(devices)
     if "positions_m" in layout:
         layout.setdefault("count", None)
@@ -140,10 +155,24 @@ def what_if(
         changes["config"] = {"gateways": config.pop("gateways")}
     scenario = twin.scenario.changed(changes, "what-if")
     network, source = _reshape(twin, scenario, devices)
-    settings = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
+    settings: Settings = {
+        name: np.asarray(values)[source] for name, values in twin.settings.items()
+    }
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
+    settings = with_changes(twin, settings, config)
+    estimate = _answer(twin, network, settings, seed, load_engine(engine))
+    if network.measured is None or estimate.resolution is None:
+        return estimate
 
-    return _answer(twin, network, with_changes(twin, settings, config), seed, load_engine(engine))
+    changes_power = "tx_power_dbm" in config
+    cautions = [
+        estimate.resolution.caution,
+        *measured_answer.cautions(network.measured, settings, changes_power=changes_power),
+    ]
+    levels = replace(estimate.resolution, caution="; ".join(filter(None, cautions)) or None)
+    return measured_answer.with_measured_links(
+        replace(estimate, resolution=levels), network, settings, changes_power=changes_power
+    )
 
 
 def _answer(
@@ -164,6 +193,12 @@ def _answer(
         kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
         return replace(_corrected(twin, [kpis], network, settings), resolution=levels)
     runs = affordable_replications(max(packets, len(network) ** 2 / 20), spec)  # links cost too
-    sampler = Sampler(network, seed, runs, scenario.run_s, spec.run)
+    duration_s = scenario.run_s
+    if network.measured and runs * packets < _LEAST_PACKETS:
+        if scenario.duration_s is None:
+            duration_s = min(duration_s * _LEAST_PACKETS / (runs * packets), MAX_DURATION_S)
+        pairs = math.ceil(_LEAST_PACKETS * scenario.run_s / (2 * packets * duration_s))
+        runs = min(max(2 * pairs, runs), _MOST_RUNS)
+    sampler = Sampler(network, seed, runs, duration_s, spec.run)
     levels = Levels(len(network), caution=caution_for(network, settings))
     return replace(estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels)

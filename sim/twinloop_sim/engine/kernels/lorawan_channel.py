@@ -83,9 +83,11 @@ def begin_frame(air: Air, node: Any, channel: int, now: int, end: int) -> None:
 def end_frame(air: Air, node: Any, length_us: int, heard: Ints) -> int:
     """Take the frame off the air. Fills ``heard`` with the links that carried it, and counts."""
     count = 0
+    is_audible = False
     for number in range(node.first_link, node.end_link):
         link = air.links[number]
         gateway, signal = air.gateways[link.gateway], air.signals[link.slot]
+        is_audible |= signal.power >= air.sensitivity[node.rate]
         if signal.has_path:
             gateway.paths_in_use -= 1
             if signal.power * length_us >= signal.harm:
@@ -94,6 +96,8 @@ def end_frame(air: Air, node: Any, length_us: int, heard: Ints) -> int:
         gateway.end_signal -= 1
         air.signals[link.slot] = air.signals[gateway.end_signal]
         air.links[signal.link].slot = link.slot
+    node.audible += is_audible
+    node.collided += is_audible and count == 0
     return count
 
 

@@ -50,6 +50,10 @@ NODE = np.dtype(
         ("confirmed", np.int64),
         ("frame_us", np.int64),
         ("loss_chance", np.float64),
+        ("packet_loss_chance", np.float64),
+        ("is_doomed", np.int64),  # the present packet is lost, however often it is sent
+        ("audible", np.int64),
+        ("collided", np.int64),
         # Each of these four has a value for each receive window.
         ("listen_us", np.int64, 2),
         ("ack_us", np.int64, 2),
@@ -133,7 +137,7 @@ def _frame_ends(air: Air, node: Any, packets: Records, heard: Ints, now: int, ru
     opens = now + _WINDOW_DELAY_US
     spend(node, IDLE, now, opens, rules.duration_us)
     node.window = 0
-    if count and not happens(node, node.loss_chance):
+    if count and not node.is_doomed and not happens(node, node.loss_chance):
         deliver(packets[node.packet], now)
         if node.confirmed or _has_downlink(node, packets, opens):
             node.answering_link = _best_answering_link(air, heard, count, opens)
@@ -193,6 +197,7 @@ def _advance(air: Air, node: Any, packets: Records, heard: Ints, now: int, rules
         now = _window_opens(air, node, packets, now, rules)
     if node.event == NEXT_PACKET:
         node.event, node.attempts = FRAME_STARTS, 0
+        node.is_doomed = happens(node, node.packet_loss_chance)
         return max(take_packet(node, packets, now, rules.queue_packets), node.silent_until)
     return now
 

@@ -1,0 +1,145 @@
+"""LoRa links that were measured frame by frame, and the chance of a frame at any settings.
+
+A link is the distribution of its *level*: the signal-to-noise ratio that a frame has at the
+gateways, less the power that it was sent with. A frame is strong enough if its level is above a
+*threshold*, which the spreading factor and the power decide. Other losses come on top.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from twinloop_sim.arrays import Bools, Floats, Ints
+from twinloop_sim.radio import lora
+
+# A distribution is kept as its quantiles at these normal scores, which lie close in the tails.
+SCORES = np.linspace(-3.3, 3.3, 45)
+_FAR_GATEWAY_SPREAD_DB = 5.0  # of the level at a gateway that seldom hears the device
+_TAIL_DB = 2.0  # for each further score, beyond the last quantile
+
+# The data sheet's limit is for about one frame in ten lost. Reception rises from a tenth to nine
+# tenths over some 2.5 dB, so half of the frames arrive 1.25 dB below the limit.
+HALF_RECEIVED_DB = -1.25
+RECEPTION_SPREAD_DB = 1.0  # of the normal curve that rises so
+
+
+def threshold_db(spreading_factor: ArrayLike, tx_power_dbm: ArrayLike) -> Floats:
+    """The level at which half of the frames arrive.
+
+    >>> float(threshold_db(7, 14))
+    -22.75
+    """
+    return lora.required_snr_db(spreading_factor) + HALF_RECEIVED_DB - np.asarray(tx_power_dbm)
+
+
+def share_above(levels_db: Floats, least_db: Floats) -> Floats:
+    """For each row of quantiles, the share of the distribution that lies above ``least_db``."""
+    rows = np.arange(len(levels_db))
+    upper = np.clip((levels_db < least_db[:, None]).sum(axis=1), 1, len(SCORES) - 1)
+    low_db, high_db = levels_db[rows, upper - 1], levels_db[rows, upper]
+    inside_db = np.clip(least_db, low_db, high_db)
+    between = (inside_db - low_db) / np.maximum(high_db - low_db, 1e-6)
+    score = SCORES[upper - 1] + between * (SCORES[1] - SCORES[0])
+    return ndtr(-score - (least_db - inside_db) / _TAIL_DB)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Explanation:
+    """One answer to what the frames leave open. The defaults are the middle of what is likely."""
+
+    draw: int = 0  # which account of the lost frames to take; 0 is all of them pooled
+    level_shift_db: Floats | float = 0.0
+    step_gain: float = 1.0  # what a decibel of power or of spreading is really worth
+    interference_score: float = 0.0  # how much of the unexplained loss is interference
+    # Interferers spread over a plane, with a path-loss exponent n, outshine a signal of power P
+    # in numbers proportional to P ** (-2 / n). That is 0.5 to 0.6, and less where a few near ones
+    # dominate, as indoors.
+    power_exponent: float = 0.3
+    burst_s: float = 0.3  # how long a foreign frame lasts: LoRa's take from 0.05 to 1.5 s
+
+
+@dataclass(frozen=True)
+class Chances:
+    """What stands between each device's frame and the server, apart from its own fleet."""
+
+    strong_enough: Floats
+    not_interfered: Floats
+    not_dropped: Floats  # for a cause that neither settings nor a second try can change
+
+    @property
+    def total(self) -> Floats:
+        return self.strong_enough * self.not_interfered * self.not_dropped
+
+
+def exposure(
+    stronger_db: ArrayLike, airtime_s: ArrayLike, usual_airtime_s: ArrayLike, how: Explanation
+) -> Floats:
+    """How much more often interference destroys a frame than it does at the usual settings."""
+    meetings = (np.asarray(airtime_s) + how.burst_s) / (np.asarray(usual_airtime_s) + how.burst_s)
+    return meetings * 10 ** (-how.power_exponent * np.asarray(stronger_db) / 10)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MeasuredLinks:
+    """A row for each device. Where there is a second axis, it is over ``Explanation.draw``."""
+
+    is_known: Bools  # the other rows mean nothing
+    levels_db: Floats  # its quantiles at SCORES
+    unexplained: Floats  # the share of frames lost on all channels alike, whatever their level
+    on_bad_channels: Floats  # the share lost to interference on particular channels,
+    bad_channel_share: Floats  # and the share that is sent on those
+    on_dead_channels: Floats  # the share sent on channels that no gateway listens to
+    in_outages: Floats
+    heard_elsewhere: Floats  # the share that other gateways than its main one hear
+    # The share of ``unexplained`` that is interference, and so answers to the settings.
+    interference_share: Floats
+    interference_spread: Floats
+    usual_threshold_db: Floats  # of the frames that were measured,
+    usual_airtime_s: Floats  # and their time on air
+    frames: Floats  # how many the figures rest on
+    days: Floats  # likewise
+    day_share: Floats  # of the level's variance, the part that lies between days
+    unknown_power_db: Floats  # how far below the assumed power a server's ADR may have set it
+    was_confirmed: Bools  # its losses were counted after its retransmissions
+    loss_db: Floats  # a network in which its best link has another loss shifts its levels
+
+    def of(self, devices: Ints) -> "MeasuredLinks":
+        """The chosen rows."""
+        rows: dict[str, Any] = {f.name: getattr(self, f.name)[devices] for f in fields(self)}
+        return replace(self, **rows)
+
+    @property
+    def spread_db(self) -> Floats:
+        """The standard deviation of each level, by the middle two thirds of its distribution."""
+        low, high = np.searchsorted(SCORES, [-1.0, 1.0])
+        pooled_db = self.levels_db[:, 0]
+        return (pooled_db[:, high] - pooled_db[:, low]) / (SCORES[high] - SCORES[low])
+
+    def lost_in_outages(self, least_db: Floats) -> Floats:
+        """The share of frames that outages take. A stronger link may reach a second gateway."""
+        heard = np.clip(self.heard_elsewhere, 1e-9, 1 - 1e-9)
+        stronger = (self.usual_threshold_db - least_db) / _FAR_GATEWAY_SPREAD_DB
+        reached = np.maximum(ndtr(ndtri(heard) + stronger) - heard, 0.0) / (1 - heard)
+        # It heard nothing in the outages. If that is unlikely to be chance, it was down as well.
+        was_up = (1 - heard) ** (self.frames * self.in_outages / (1 - self.in_outages))
+        return self.in_outages * (1 - was_up * reached)
+
+    def chances(self, least_db: Floats, airtime_s: Floats, how: Explanation) -> Chances:
+        """The chances of frames that need the level ``least_db`` and last for ``airtime_s``."""
+        stronger_db = how.step_gain * (self.usual_threshold_db - least_db)
+        needed_db = self.usual_threshold_db - stronger_db - how.level_shift_db
+        exposed = exposure(stronger_db, airtime_s, self.usual_airtime_s, how)
+
+        share = self.interference_share + how.interference_score * self.interference_spread
+        share = np.clip(share, 0.0, 1.0)
+        kept = 1 - self.unexplained[:, how.draw]
+        bad_share = np.maximum(self.bad_channel_share, 1e-6)
+        kept_on_bad = np.clip(1 - self.on_bad_channels[:, how.draw] / bad_share, 0.0, 1.0)
+        return Chances(
+            strong_enough=share_above(self.levels_db[:, how.draw], needed_db),
+            not_interfered=kept ** (share * exposed) * (1 - bad_share * (1 - kept_on_bad**exposed)),
+            not_dropped=kept ** (1 - share) * (1 - self.on_dead_channels),
+        )

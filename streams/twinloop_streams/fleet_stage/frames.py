@@ -1,0 +1,80 @@
+"""Feeds one window's LoRaWAN frames to the learners of noise, outages and links."""
+
+from collections.abc import Sequence
+
+from twinloop_streams.learners.frame_links.link import Link
+from twinloop_streams.learners.frame_links.long_run import MOST_HEARD, fit_long_run
+from twinloop_streams.learners.frame_links.observed import Surroundings
+from twinloop_streams.learners.frame_links.outages import find_outages
+from twinloop_streams.learners.frame_links.present import follow_present
+from twinloop_streams.twin.calibration import Member
+from twinloop_streams.twin.sampler import Rates
+from twinloop_streams.twin.twin import Twin
+
+# A fit takes about 10 ms. A link is fitted again when its new frames are this share of those that
+# it was fitted to, and a few links in each window are fitted sooner.
+_DUE_SHARE, _WORTHWHILE_SHARE = 0.5, 0.03
+_EARLY_FITS = 20
+_COLLISION_FADE = 0.9  # for each window
+
+
+def _new_share(link: Link) -> float:
+    return link.unfitted / (link.typical.frames if link.typical else 1)
+
+
+def _is_due(link: Link) -> bool:
+    return _new_share(link) >= _DUE_SHARE or len(link.heard) > MOST_HEARD
+
+
+def _add_frames(twin: Twin, rows: Sequence[int]) -> None:
+    noise = twin.calibration.noise_by_gateway
+    for row in rows:
+        for frame in twin.members[row].frames:
+            for reception in frame.uplink.receptions:
+                noise.learn(reception, frame.uplink.frequency_hz)
+    for row in rows:
+        member = twin.members[row]
+        member.link = member.link or Link()
+        member.link.add(member.frames, noise, int(twin.configs[row]["spreading_factor"]))
+        member.frames = []
+
+
+def _surroundings(twin: Twin, member: Member) -> Surroundings:
+    return Surroundings(
+        noise=twin.calibration.noise_by_gateway,
+        outages=twin.calibration.outages,
+        assumed_power_dbm=twin.default_config["tx_power_dbm"],
+        payload_bytes=member.payload_bytes or twin.scenario.devices.payload_bytes,
+    )
+
+
+def _note_collisions(twin: Twin, rates: Rates, rows: Sequence[int]) -> None:
+    if rates.collisions is None:
+        return
+    for row in rows:
+        if link := twin.members[row].link:
+            link.audible = _COLLISION_FADE * link.audible + float(rates.collisions.audible[row])
+            link.collided = _COLLISION_FADE * link.collided + float(rates.collisions.collided[row])
+
+
+def learn_frames(twin: Twin, rates: Rates) -> None:
+    """Learn from the frames that the members have gathered since the last window.
+
+    :param rates: the simulation of this window, which tells how many frames collide
+    """
+    rows = [row for row, member in enumerate(twin.members) if member.frames]
+    if not rows:
+        return
+    _add_frames(twin, rows)
+    _note_collisions(twin, rates, rows)
+    witnesses = (w for member in twin.members if member.link for w in member.link.witnesses())
+    twin.calibration.outages = find_outages(twin.calibration.outages, witnesses)
+
+    links = [(member, member.link) for row in rows if (member := twin.members[row]).link]
+    links.sort(key=lambda pair: _new_share(pair[1]), reverse=True)
+    for rank, (member, link) in enumerate(links):
+        around = _surroundings(twin, member)
+        if _is_due(link) or (rank < _EARLY_FITS and _new_share(link) >= _WORTHWHILE_SHARE):
+            fit_long_run(link, around)
+        follow_present(link, around)
+        member.loss_db = twin.loss_of(member)

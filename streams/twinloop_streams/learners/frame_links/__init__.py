@@ -1,0 +1,1 @@
+"""LoRaWAN links, learned from the single frames that a network server passes on."""

@@ -1,0 +1,127 @@
+"""Warnings: what the twin had to assume, could not explain, or found wrong with the site."""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+
+from msgspec import Struct
+
+from twinloop_streams.learners.frame_links.link import Link
+from twinloop_streams.learners.frame_links.noise import NOISY_DB
+from twinloop_streams.twin.calibration import Member
+from twinloop_streams.twin.causes import NamedOutage, causes_of, name_outages
+from twinloop_streams.twin.measured_links import has_unknown_power
+from twinloop_streams.twin.twin import Twin
+
+_NOTABLE_PCT = 5.0  # of the frames sent; ordinary networks lose a few percent without a reason
+_NOTABLE_CHANNEL_PCT = 2.0
+
+
+class Notice(Struct, frozen=True, omit_defaults=True):
+    """A warning. Programs read its ``code``, and people its ``message``."""
+
+    code: str
+    message: str
+    device: str | None = None
+
+
+def _moment(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%d %H:%M")
+
+
+def _megahertz(frequencies_hz: Iterable[int]) -> str:
+    return ", ".join(f"{frequency_hz / 1e6:g}" for frequency_hz in frequencies_hz) + " MHz"
+
+
+def _gateway(name: str) -> str:
+    return f"gateway {name}" if name else "the gateway"
+
+
+def _outage_notice(outage: NamedOutage) -> Notice:
+    culprit = {
+        "gateway": _gateway(outage.gateways[0]),
+        "server": "the server, or of the connection to it,",
+        "gateway_or_server": f"{_gateway(outage.gateways[0])} or of the server",
+    }[outage.of]
+    hours = (outage.end - outage.start) / 3_600
+    message = (
+        f"an outage of {culprit} lasted from {_moment(outage.start)} to {_moment(outage.end)} UTC "
+        f"({hours:.1f} hours); no radio setting would have helped"
+    )
+    if outage.devices == 1:
+        message += ". Only one device shows it, so that device may have been shielded instead"
+    return Notice("outage", message)
+
+
+def _link_notices(link: Link) -> Iterator[tuple[str, str]]:
+    for gateway in link.gateways:
+        if gateway.gives_placeholders:
+            yield (
+                "placeholder_levels",
+                f"{_gateway(gateway.name)} reports levels that are missing or never change, so "
+                "they are not learned from",
+            )
+    if link.changed_at is not None:
+        yield (
+            "level_changed",
+            f"its signal changed for good near {_moment(link.changed_at)} UTC, so earlier frames "
+            "no longer count",
+        )
+    causes, shape = causes_of(link), link.shape
+    if causes is None or shape is None:
+        return
+    if shape.dead_channels_hz:
+        yield (
+            "dead_channels",
+            f"it is never heard on the channels at {_megahertz(shape.dead_channels_hz)}, which "
+            "would explain its losses; check the gateway's channel plan",
+        )
+    if shape.bad_channels_hz and causes.channels >= _NOTABLE_CHANNEL_PCT:
+        yield (
+            "bad_channels",
+            f"it loses {causes.channels:.0f}% of its frames to particular channels: "
+            f"{_megahertz(shape.bad_channels_hz)}",
+        )
+    if causes.unknown >= _NOTABLE_PCT:
+        yield (
+            "unexplained_loss",
+            f"it loses {causes.unknown:.0f}% of its frames for no cause that signal, channels, "
+            "outages or collisions show, so other settings may not help",
+        )
+
+
+def device_notices(member: Member) -> list[Notice]:
+    """The warnings about one device."""
+    found = list(_link_notices(member.link)) if member.link else []
+    if has_unknown_power(member):
+        message = (
+            "the server's ADR sets its power, which no uplink tells; so its path loss is unknown, "
+            "no power is advised, and ADR may undo a change of rate"
+        )
+        found.append(("power_unknown", message))
+    return [Notice(code, message, member.name) for code, message in found]
+
+
+def fleet_notices(twin: Twin) -> Iterator[Notice]:
+    """The warnings about a fleet as a whole, and then those about each of its devices."""
+    yield from map(_outage_notice, name_outages(twin.calibration.outages))
+    noise = twin.calibration.noise_by_gateway
+    for gateway in noise.channels:
+        noisy = {hz: db for hz, db in sorted(noise.excess_db(gateway).items()) if db >= NOISY_DB}
+        if noisy:
+            yield Notice(
+                "noisy_channel",
+                f"{_gateway(gateway)} has up to {max(noisy.values()):.0f} dB more noise at "
+                f"{_megahertz(noisy)} than on its quiet channels",
+            )
+    assumed = sum(
+        "tx_power_dbm" not in member.summary.profile.config and not has_unknown_power(member)
+        for member in twin.members
+    )
+    if assumed:
+        yield Notice(
+            "power_assumed",
+            f"{assumed} of {len(twin.members)} devices do not report their power, which is taken "
+            f"as {twin.default_config['tx_power_dbm']} dBm; a scenario can say otherwise",
+        )
+    for member in twin.members:
+        yield from device_notices(member)

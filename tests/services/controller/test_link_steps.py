@@ -1,0 +1,103 @@
+"""Advice for links that are learned from frames. Each test is of one rule."""
+
+import numpy as np
+import pytest
+
+from tests.support.lorawan import Device, events, learn, replayed
+from twinloop_services.controller.candidates import Candidates, live_values
+from twinloop_services.controller.records import ControlState
+from twinloop_services.controller.triggers import LEARNING_WINDOWS, find_trigger
+from twinloop_sim import load_scenario
+
+
+def advice(recorded):
+    return replayed(recorded).recommendations[0].changes
+
+
+def is_allowed(recorded, **wish):
+    candidates = Candidates(learn(recorded), {}, ())
+    return bool(candidates.targets(candidates.realised(wish)))
+
+
+def test_a_strong_link_is_weakened_one_step_at_a_time():
+    recorded = events(Device(25, 12))
+    assert advice(recorded) == {"spreading_factor": 11}
+    assert is_allowed(recorded, tx_power_dbm=10)
+    assert not is_allowed(recorded, tx_power_dbm=8)
+    assert not is_allowed(recorded, spreading_factor=10)
+
+
+def test_a_weak_link_is_strengthened_as_far_as_it_needs():
+    assert advice(events(Device(-12, fading_db=3)))["spreading_factor"] >= 10
+
+
+def test_a_link_is_not_weakened_if_only_the_middle_of_its_interval_meets_the_goal():
+    recorded = events(Device(lambda number: 3 + 8 * np.sin(number / 23), fading_db=2))
+    (answer,) = replayed(recorded, {"tx_power_dbm": 10}).what_ifs
+    assert answer.intervals["delivery_pct"][0] < 90 < answer.kpis["delivery_pct"]
+    assert not is_allowed(recorded, tx_power_dbm=10)
+
+
+def test_a_link_is_not_weakened_in_a_fade_that_the_long_run_hardly_shows():
+    recorded = events(Device(lambda number: 15 if number < 1_960 else -5), frames=2_001)
+    (answer,) = replayed(recorded, {"tx_power_dbm": 10}).what_ifs
+    assert answer.intervals["delivery_pct"][0] > 90
+    assert not is_allowed(recorded, tx_power_dbm=10)
+
+
+def test_a_step_is_learned_from_before_the_next():
+    def stepped_at(first):
+        return events(Device(25, lambda number: 12 if number < first else 11))
+
+    assert is_allowed(stepped_at(200), spreading_factor=10)
+    assert not is_allowed(stepped_at(260), spreading_factor=10)
+
+
+def test_a_device_that_misses_its_goal_for_an_unknown_cause_is_not_weakened():
+    # Its short frames have been lost less, so the model itself expects shorter ones to do well.
+    def factor(number):
+        return 10 if number < 800 else 12
+
+    device = Device(30, factor, lost=lambda number: 0.03 if number < 800 else 0.2)
+    assert not is_allowed(events(device, frames=1_600), spreading_factor=11)
+    assert not advice(events(Device(25, lost=0.3)))
+
+
+@pytest.mark.parametrize("levels", [{}, {"rssi": 0, "snr": 0}, {"rssi": -50, "snr": 10}])
+def test_no_link_is_weakened_on_placeholders(levels):
+    recorded = events(Device(25, 12))
+    for event in recorded:
+        event["rxInfo"] = [{"gatewayId": "roof"} | levels]
+    assert not is_allowed(recorded, spreading_factor=11)
+    assert "placeholder_levels" in {warning.code for warning in replayed(recorded).warnings}
+
+
+def test_a_change_without_a_gain_is_not_advised():
+    assert not is_allowed(events(Device(25)), spreading_factor=8)
+    assert live_values(load_scenario("vineyard"))["coding_rate"] == (1,)
+
+
+def test_the_power_of_an_adr_device_is_left_to_its_server():
+    assert is_allowed(events(Device(25)), tx_power_dbm=12)
+    assert not is_allowed(events(Device(25, adr=True)), tx_power_dbm=12)
+
+
+def test_an_operator_may_ask_for_more_than_a_step():
+    candidates = Candidates(learn(events(Device(25, 12))), {}, (), is_advice=False)
+    assert candidates.targets(candidates.realised({"spreading_factor": 7}))
+
+
+def test_a_completed_step_leads_to_another_search_once_it_is_learned_from():
+    class View:
+        twin = learn(events(Device(25, 12)))
+        version = twin.calibration.version
+
+        def windows_after(self, _):
+            return []
+
+    def trigger(windows_ago):
+        state = ControlState(is_stepping=True, changed_at=View.version - windows_ago)
+        return find_trigger(View(), state)
+
+    assert trigger(LEARNING_WINDOWS - 1) is None
+    assert trigger(LEARNING_WINDOWS)[0] == "step"
