@@ -13,10 +13,10 @@ from twinloop_sim.calibrate.offsets.selection import choose_states, cost_exponen
 from twinloop_sim.engine.estimate import on_threads
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Interference, Network
-from twinloop_sim.engine.ns3.run import run_ns3
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.space import Space
+from twinloop_sim.technologies.wpan.ns3 import run_ns3
 
 STATES = Space.grid(
     {

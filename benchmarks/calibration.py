@@ -69,7 +69,7 @@ def online_currents(seed: int, windows: int = 250) -> dict[str, float]:
     table = np.vstack(meters - np.mean(meters, axis=0) + np.mean(meters, axis=(0, 1)))
     shares = hardware.exposure_s(table[:, :4] / 10, np.full(len(table), 3))
     batch_ma = fit_currents(hardware, shares, 1e3 * table[:, 4] / 10 / 3.3).mean_ma
-    online_ma = rig.twin.calibration.currents.estimate(hardware).mean_ma
+    online_ma = rig.twin.calibration.currents.predict(hardware).mean_ma
     covered = [
         w.intervals["power_mw"][0] <= w.observed["power_mw"] <= w.intervals["power_mw"][1]
         for w in rig.windows[20:]
@@ -123,7 +123,7 @@ def link_forecasts(windows: int = 1_728) -> dict[str, float]:
     for window in range(windows):
         for state in DEVICE_STATE.values(rig.log):
             series = counts[state.device]
-            ours.append(abs(state.delivery_pct.value - 2 * series[window]))
+            ours.append(abs(state.delivery_pct.predict() - 2 * series[window]))
             last.append(2 * abs(series[window - 1] - series[window]))
         clock = {
             "boot": "a",

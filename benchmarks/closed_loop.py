@@ -3,11 +3,11 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from twinloop_services.controller.candidates import goals_of
-from twinloop_services.controller.link_budget import by_link_budget
 from twinloop_services.demo.loop import Loop
 from twinloop_services.demo.story import Stage, Story, demo_control, tell_story
 from twinloop_services.emulator.world import World
@@ -18,6 +18,7 @@ from twinloop_sim.radio.parameters import is_consistent
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria, Scale
+from twinloop_sim.technologies.lorawan.link_budget import by_link_budget
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.twin.sampler import Sampler
 
@@ -58,7 +59,7 @@ def score_gap_pct(stage: Stage) -> float:
     """Sweeps every configuration on the truth, then looks closely at the most promising."""
     truth, scenario = stage.truth, stage.truth.scenario
     values, defaults = scenario.search_values(), scenario.device_config()
-    space = Space.grid(values, is_consistent)
+    space = Space.grid(values, partial(is_consistent, scenario.parameters))
     candidates: list[Settings] = [defaults | space.config(row) for row in range(len(space))]
     criteria = Criteria(scenario.kpi_weights, goals_of(scenario))
     swept = criteria.table(measure(truth, candidates, SWEEP_PACKETS))

@@ -1,5 +1,7 @@
 """The controller beside two peers: ChirpStack's ADR, and a search run in ns-3 itself."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.closed_loop import measure
@@ -10,15 +12,15 @@ from twinloop_services.demo.story import demo_control
 from twinloop_services.emulator.world import World
 from twinloop_sim.engine.estimate import on_threads
 from twinloop_sim.engine.network import Settings
-from twinloop_sim.engine.ns3.run import run_ns3
 from twinloop_sim.kpis import Kpis, format_kpis
-from twinloop_sim.radio import lora
 from twinloop_sim.radio.parameters import is_consistent
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.online import Online
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria
+from twinloop_sim.technologies.lorawan import phy
+from twinloop_sim.technologies.wpan.ns3 import run_ns3
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.twin.sampler import Sampler
 
@@ -47,7 +49,7 @@ def with_adr(world: World, seed: int, uplinks: int = 30 * INTERVALS) -> Settings
         factor, power_dbm, history = 12, 14, list[float]()
         for fade_db in random.normal(0, network.fading_db[device], uplinks):
             snr_db = power_dbm - loss_db + fade_db - network.scenario.hardware.noise_dbm
-            if snr_db < (needed_db := float(lora.required_snr_db(factor))):
+            if snr_db < (needed_db := float(phy.required_snr_db(factor))):
                 continue
             history = [*history, min(snr_db, 11.0)][-HISTORY:]
             steps, before = (
@@ -97,7 +99,10 @@ def against_ns3_search(seed: int) -> str:
 
     criteria = Criteria(scenario.kpi_weights, goals_of(scenario))
     search = Online(
-        Space.grid(live_values(scenario), is_consistent), criteria, seed=seed, surrogate="sklearn"
+        Space.grid(live_values(scenario), partial(is_consistent, scenario.parameters)),
+        criteria,
+        seed=seed,
+        surrogate="sklearn",
     )
     budget = demo_control(scenario).budget
     found = search.run(lambda configs: in_ns3(list(configs), 3_000, seed), budget, batch=4)

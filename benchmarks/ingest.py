@@ -18,7 +18,7 @@ from tests.support.deployment import FLEET, Deployment, numbered_report
 from tests.support.kafka import Kafka
 from tests.support.servers import Mosquitto, Service, wait_until
 from twinloop_services.cli.process import collect_less_often
-from twinloop_services.mqtt.bridge import to_record
+from twinloop_services.transport.bridge import to_record
 from twinloop_streams.runtime.devices import Devices
 from twinloop_streams.runtime.workers import DeviceWorker
 

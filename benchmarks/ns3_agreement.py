@@ -12,10 +12,10 @@ from twinloop_sim import simulate
 from twinloop_sim.engine.estimate import on_threads, summarise
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Network
-from twinloop_sim.engine.ns3.run import run_ns3
 from twinloop_sim.engine.traffic import Traffic, draw_traffic
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.technologies.wpan.ns3 import run_ns3
 
 PROPAGATION = {"exponent": 3, "reference_loss_db": 46.6777}
 MAC = ("min_be", "max_be", "csma_backoffs", "frame_retries")

@@ -17,10 +17,10 @@ from twinloop_services.emulator.world import World
 from twinloop_sim import load_scenario, optimize
 from twinloop_sim.engine.fast import compile_kernel, run_fast
 from twinloop_sim.engine.network import Network
-from twinloop_sim.engine.ns3.run import run_ns3
 from twinloop_sim.engine.outcome import Engine
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.search.surrogates import SURROGATES, load_surrogate
+from twinloop_sim.technologies.wpan.ns3 import run_ns3
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.runtime.fleets import load_twin
 

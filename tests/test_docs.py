@@ -13,9 +13,9 @@ import typer.main
 from tests.support.needs import ROOT
 from tests.support.servers import twinloop
 from twinloop_services.cli import app
+from twinloop_services.connectors.native.messages import decode_device_message
 from twinloop_services.serve.settings import Settings
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.messages.decode import decode_device_message
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

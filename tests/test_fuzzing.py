@@ -8,13 +8,13 @@ import pytest
 from fastapi.testclient import TestClient
 from hypothesis import given
 from hypothesis import strategies as st
-
 from tests.services.lorawan.test_servers import uplink
+
 from tests.support.deployment import numbered_report
 from tests.support.rig import HEALTHY, Rig
 from twinloop_services.api.app import create_app
 from twinloop_services.api.guard import Tokens
-from twinloop_services.iotlab.nodes import read_nodes, scenario_text
+from twinloop_services.connectors.iotlab.nodes import read_nodes, scenario_text
 from twinloop_services.replay.recordings import read_recordings
 from twinloop_services.replay.replay import replay
 from twinloop_services.serve.settings import load_fleets, load_settings

@@ -12,8 +12,8 @@ from tests.support.scenarios import scenario
 from twinloop_services.api import questions
 from twinloop_services.api.app import create_app
 from twinloop_services.api.guard import Tokens
-from twinloop_services.mqtt.bridge import to_record
 from twinloop_services.replay.recordings import read_recordings
+from twinloop_services.transport.bridge import to_record
 from twinloop_sim import (
     InputError,
     calibrate_energy,

@@ -4,6 +4,7 @@ MAX_FILE_BYTES = 64 * 2**20  # of a scenario or table, after decompression
 MAX_LINE_CHARACTERS = 2**20  # of a recorded log, which may have any number of lines
 MAX_DEVICES = 100_000  # at packet level
 MAX_MIXED_DEVICES = 2_000_000
+MAX_PAYLOAD_BYTES = 2_047  # the largest datagram that 6LoWPAN can split
 MAX_GATEWAYS = 50_000
 MAX_LINKS = 25_000_000  # entries in a table of losses; so about 5,000 devices in one cell
 MAX_DURATION_S = 60 * 86_400  # the kernels' clock holds 101 days

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from tests.support.agents import AGENT, STRICT, build
 from tests.support.needs import program
+from twinloop_services.connectors.agent import decode_compact, encode_command, from_line, to_line
 from twinloop_sim import InputError
-from twinloop_streams.messages.compact import decode_compact, encode_command, from_line, to_line
 from twinloop_streams.messages.device import Ack, AgentClock, Command, StateSeconds
 
 USUAL = {"tx_power_dbm": 0, "min_be": 3, "max_be": 5, "csma_backoffs": 4, "frame_retries": 0}

@@ -6,12 +6,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from twinloop_services.connectors.chirpstack.connector import ChirpStack
 from twinloop_services.replay.recordings import Recording
 from twinloop_services.replay.replay import replay
 from twinloop_streams.device_stage.stage import update_device
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.fleet_stage.stage import FleetState
-from twinloop_streams.messages.lorawan_servers import decode_server_event
 from twinloop_streams.twin.calibration import FleetDefinition
 from twinloop_streams.twin.twin import Twin
 
@@ -88,7 +88,7 @@ def true_delivery_pct(device):
 
 
 def telemetry(recorded):
-    return [decode_server_event(event, "site", 0.0) for event in recorded]
+    return [ChirpStack.decode_event(event, "site", 0.0) for event in recorded]
 
 
 def learn(recorded, scenario=None):

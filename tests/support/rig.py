@@ -2,6 +2,7 @@
 
 import msgspec
 
+from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import (
     ACTIVE,
     COMMANDS,
@@ -15,8 +16,7 @@ from twinloop_services.controller.requests import submit
 from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
-from twinloop_services.mqtt.bridge import to_record
-from twinloop_services.serve.settings import define_fleet
+from twinloop_services.transport.bridge import to_record
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_streams.clock import ManualClock
 from twinloop_streams.log.sqlite import SqliteLog

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Body, HTTPException, Query
 from pydantic import BaseModel, Field
 
 from twinloop_services.api.context import Fleet, TheLog
-from twinloop_services.monitoring.process import WHAT_IF_SECONDS
+from twinloop_services.metrics import WHAT_IF_SECONDS
 from twinloop_sim.engine.estimate import Levels
 from twinloop_sim.files.documents import Section, validate
 from twinloop_sim.kpis import Intervals, Kpis

@@ -7,7 +7,6 @@ import msgspec
 import numpy as np
 
 from twinloop_services.controller.candidates import goals_of
-from twinloop_services.controller.link_budget import margins_db
 from twinloop_services.controller.records import (
     CONTROL_STATE,
     DECISIONS,
@@ -42,12 +41,6 @@ def find_fleet(log: Log, name: str) -> FleetDefinition:
     raise NotFoundError(f"there is no fleet {name[:128]!r}")
 
 
-def currents_view(twin: Twin) -> View:
-    """Transmit current is given at the power that the fleet uses, which is where it is known."""
-    estimate = twin.calibration.currents.estimate(twin.scenario.hardware)
-    return msgspec.to_builtins(estimate.by_state(float(np.median(twin.settings["tx_power_dbm"]))))
-
-
 def _links_view(twin: Twin) -> View:
     """How the learned links depart from the scenario's path loss."""
     learned_db = np.array([member.loss_db for member in twin.members], dtype=float)
@@ -77,6 +70,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "devices": log.count(DEVICE_STATE, f"{name}/"),
         "goals": [str(goal) for goal in goals_of(twin.scenario)],
         "mode": definition.control.get("mode", "advise"),
+        "abilities": msgspec.structs.asdict(definition.abilities),
         "holding": state.holding,
         "hold_kind": state.hold_kind,
         "distrust": distrust and distrust.reason,
@@ -91,10 +85,10 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "calibration": {
             "version": calibration.version,
             "time": calibration.time or None,
-            "currents_ma": currents_view(twin),
-            "fading_db": calibration.fading.deviation_db,
+            "currents_ma": twin.currents_by_state(),
+            "fading_db": calibration.fading.predict(),
             "links": _links_view(twin.real_part),
-            "interference": vars(calibration.interference.mean),
+            "interference": vars(calibration.interference.predict()),
             "transit_ms": calibration.transit_ms,
             "drifts": calibration.drifts,
             "fault": calibration.fault,
@@ -137,10 +131,10 @@ def device_view(log: Log, state: DeviceState) -> View:
         "desired": command
         and {"version": command.version, "config": profile.config | command.config},
         "position_m": profile.position_m,
-        "delivery_pct": state.delivery_pct.value,
+        "delivery_pct": state.delivery_pct.predict(),
         "power_mw": state.power_mw,
-        "rssi_dbm": state.rssi.mean_db if state.rssi.samples else None,
-        "snr_db": state.snr.mean_db if state.snr.samples else None,
+        "rssi_dbm": state.rssi.predict(),
+        "snr_db": state.snr.predict(),
         "loss_db": member and member.loss_db,
         "causes": msgspec.to_builtins(member and causes_of(member.link)),
         "link": _link_view(member.link) if member and member.link else None,
@@ -161,7 +155,7 @@ def map_view(log: Log, definition: FleetDefinition) -> View:
     twin = load_twin(log, definition)
     places, margins = (
         twin.network.devices_m[:, :2].round(1),
-        margins_db(twin.network, twin.settings),
+        twin.network.margins_db(twin.settings),
     )
     devices = [
         {
@@ -202,6 +196,7 @@ def rollout_view(rollout: Rollout, *, with_devices: bool = False) -> View:
         "change",
         "reason",
         "outcome",
+        "outcome_code",
         "created",
         "started",
         "ended",

@@ -29,7 +29,7 @@ def scenario(
     import tomllib
 
     from twinloop_services.cli import output
-    from twinloop_services.iotlab.nodes import read_nodes, scenario_text
+    from twinloop_services.connectors.iotlab.nodes import read_nodes, scenario_text
 
     text = scenario_text(read_nodes(nodes, site), gateway, ids)
     output.print_json(tomllib.loads(text)) if as_json else print(text, end="")
@@ -57,11 +57,11 @@ def gateway(
     prefix: Prefix = "twin",
 ) -> None:
     """Carry reports from the nodes' serial ports to the twin, and commands back."""
-    from twinloop_services.iotlab.gateway import Gateway
-    from twinloop_services.iotlab.nodes import read_nodes
-    from twinloop_services.iotlab.opening import link_opener
-    from twinloop_services.serve.connections import broker_at
-    from twinloop_streams.messages.topics import Topics
+    from twinloop_services.connectors.iotlab.gateway import Gateway
+    from twinloop_services.connectors.iotlab.nodes import read_nodes
+    from twinloop_services.connectors.iotlab.opening import link_opener
+    from twinloop_services.connectors.topics import Topics
+    from twinloop_services.mqtt.connection import broker_at
 
     open_link = link_opener(node or [], aggregator, bridge, root)
     positions_m = {each.name: each.position_m for each in read_nodes(nodes, site)} if nodes else {}

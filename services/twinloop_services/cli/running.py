@@ -131,12 +131,13 @@ def dead_letters(
 ) -> None:
     """Show the messages that could not be used, with the reasons, or retry them."""
     from twinloop_services.cli import output, present
-    from twinloop_services.mqtt.dead_letters import list_dead_letters, retry_dead_letters
     from twinloop_services.serve.connections import open_log
+    from twinloop_services.transport.dead_letters import list_dead_letters, retry_dead_letters
 
-    with open_log(_settings(config, data, kafka), is_owner=False) as log:
+    settings = _settings(config, data, kafka)
+    with open_log(settings, is_owner=False) as log:
         if retry or drop:
-            retried, failed = retry_dead_letters(log, drop=drop)
+            retried, failed = retry_dead_letters(log, settings.connectors(), drop=drop)
             summary = f"{retried:,} went back into the stream, and {failed:,} failed again."
             output.print_json({"retried": retried, "failed": failed}) if as_json else print(summary)
         elif as_json:
@@ -167,15 +168,15 @@ def emulate(
     from itertools import islice
 
     from twinloop_services.cli import output
+    from twinloop_services.connectors.topics import Topics
     from twinloop_services.emulator.clients import FleetClients
     from twinloop_services.emulator.fleet import EmulatedFleet
     from twinloop_services.emulator.hybrid import CalibratedWorld
     from twinloop_services.emulator.world import World
-    from twinloop_services.serve.connections import broker_at
+    from twinloop_services.mqtt.connection import broker_at
     from twinloop_sim.kpis import format_kpis
     from twinloop_sim.scenario.load import load_scenario
     from twinloop_streams.clock import wall_clock
-    from twinloop_streams.messages.topics import Topics
 
     name, loaded, kpis = (
         fleet or Path(scenario).stem,

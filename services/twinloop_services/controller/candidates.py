@@ -3,18 +3,22 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from twinloop_services.controller.link_budget import margins_db
 from twinloop_services.controller.link_steps import LinkSteps
+from twinloop_services.controller.records import Fingerprint
 from twinloop_sim.engine.network import Settings, per_device
+from twinloop_sim.errors import InputError
 from twinloop_sim.kpis import Goal
 from twinloop_sim.radio.parameters import Config, Value, format_config, is_consistent
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria
+from twinloop_streams.messages.device import Abilities
+from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.twin import Twin
 
 DEFAULT_GOAL = Goal("delivery_pct", ">", 90.0)
@@ -43,17 +47,57 @@ def criteria_for(scenario: Scenario) -> Criteria:
 
 
 def live_values(scenario: Scenario) -> dict[str, tuple[Value, ...]]:
-    """Two parameters are left alone unless ``[search]`` lists them, for harm the twin cannot see.
+    """What the controller may try on a live fleet, for each parameter that it may change."""
+    values: dict[str, tuple[Value, ...]] = {}
+    for name, options in scenario.device_values().items():
+        advised = scenario.parameters[name].advised
+        if advised == "lowest":
+            values[name] = (min(options),)
+        elif advised == "any" or name in scenario.search:
+            values[name] = options
+    return values
 
-    Gateways drop uplinks without a CRC, and confirmations use up downlink time that others need.
-    The coding rate is only ever lowered: more redundancy gains nothing in the simulator, and real
-    trials agree (92.1% delivered at 4/8, and 92.2% at 4/5).
-    """
-    values = scenario.device_values()
-    if "coding_rate" in values:
-        values["coding_rate"] = (min(values["coding_rate"]),)
-    left_alone = {"crc", "confirmed"} - scenario.search.keys()
-    return {name: options for name, options in values.items() if name not in left_alone}
+
+def _within_abilities(
+    values: dict[str, tuple[Value, ...]], abilities: Abilities
+) -> dict[str, tuple[Value, ...]]:
+    """Those of the values that the fleet's connector can set."""
+    if abilities.settable is None:
+        return values
+    possible = {}
+    for name in (name for name in values if name in abilities.settable):
+        accepted = abilities.settable[name]
+        possible[name] = tuple(v for v in values[name] if accepted is None or v in accepted)
+    return {name: options for name, options in possible.items() if options}
+
+
+def _can_be_set(name: str, member: Member, abilities: Abilities) -> bool:
+    """A device that cannot go back by itself must have said which value to send it back to."""
+    is_settable = abilities.settable is None or name in abilities.settable
+    return is_settable and (abilities.goes_back_by_itself or name in member.summary.profile.config)
+
+
+def check_abilities(config: Mapping[str, Any], abilities: Abilities) -> None:
+    """Raise ``InputError`` for a value that the fleet's connector cannot set."""
+    if abilities.settable is None:
+        return
+    for name, value in config.items():
+        if name not in abilities.settable:
+            others = ", ".join(abilities.settable) or "nothing"
+            raise InputError(f"this fleet's connector cannot set {name}; it can set {others}")
+        if (accepted := abilities.settable[name]) is not None and value not in accepted:
+            raise InputError(f"this fleet's connector can set {name} only to {accepted}")
+
+
+def fingerprint(targets: Mapping[str, Config]) -> Fingerprint:
+    """What makes two changes the same: their new values, and how they are shared out."""
+    counts = Counter(pair for target in targets.values() for pair in target.items())
+    values_of = Counter(name for name, _ in counts)
+    # If all get one value, it is the same change however many devices it reaches.
+    return sorted(
+        (name, float(value), count if values_of[name] > 1 else 0)
+        for (name, value), count in counts.items()
+    )
 
 
 def describe(targets: Mapping[str, Config]) -> str:
@@ -82,27 +126,32 @@ class Candidates:
     ) -> None:
         """Only advice is held to safe steps. An operator may ask for anything."""
         self.twin = twin
-        self.values = live_values(twin.scenario)
+        self.values = _within_abilities(live_values(twin.scenario), twin.definition.abilities)
         self.steps = None
         if is_advice and twin.network.measured:
             goal = next(goal for goal in goals_of(twin.scenario) if goal.kpi == "delivery_pct")
             self.steps = LinkSteps(twin, self.values, goal.bound / 100)
-        region, members = twin.scenario.region, twin.members
+        members = twin.members
         self._held = {
             name: np.array(
-                [m.name in untouchable or name in pinned.get(m.name, ()) for m in members]
+                [
+                    member.name in untouchable
+                    or name in pinned.get(member.name, ())
+                    or not _can_be_set(name, member, twin.definition.abilities)
+                    for member in members
+                ]
             )
             for name in twin.settings
         }
         sizes = [round(member.summary.profile.largest_payload_bytes or 0) for member in members]
-        self._slowest = np.array([max(region.spreading_factors(size), default=7) for size in sizes])
+        self._largest_payload_bytes = np.array(sizes)
         network = twin.network
         self._least_margin_db = np.minimum(
-            margins_db(network, twin.settings), np.maximum(network.fading_db, _LEAST_HEADROOM_DB)
+            network.margins_db(twin.settings), np.maximum(network.fading_db, _LEAST_HEADROOM_DB)
         )
 
     def space(self) -> Space:
-        return Space.grid(self.values, is_consistent)
+        return Space.grid(self.values, partial(is_consistent, self.twin.scenario.parameters))
 
     def usual_config(self) -> Config:
         """The most common value of each parameter today."""
@@ -111,19 +160,21 @@ class Candidates:
 
     def realised(self, wish: Settings) -> Settings:
         today = self.twin.settings
-        wanted = {**today, **wish}
-        if "spreading_factor" in wish:
-            wanted["spreading_factor"] = np.minimum(wanted["spreading_factor"], self._slowest)
+        scenario = self.twin.scenario
+        wanted = {
+            **today,
+            **scenario.radio.within_rules(scenario, wish, self._largest_payload_bytes),
+        }
         settings: dict[str, Any] = {
             name: np.where(self._held[name], today[name], wanted[name]) for name in today
         }
         if self.steps:
             settings = dict(self.steps.limit(settings))
-        fits = is_consistent(settings)
+        fits = is_consistent(scenario.parameters, settings)
         return {name: np.where(fits, settings[name], today[name]) for name in today}
 
     def headroom_db(self, settings: Settings) -> float:
-        return float((margins_db(self.twin.network, settings) - self._least_margin_db).min())
+        return float((self.twin.network.margins_db(settings) - self._least_margin_db).min())
 
     def targets(self, settings: Settings) -> dict[str, Config]:
         """For each device that would change, the values that change."""

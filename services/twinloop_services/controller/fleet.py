@@ -5,7 +5,13 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
-from twinloop_services.controller.candidates import Candidates, describe, settings_with
+from twinloop_services.controller.candidates import (
+    Candidates,
+    check_abilities,
+    describe,
+    fingerprint,
+    settings_with,
+)
 from twinloop_services.controller.checks import find_worsening
 from twinloop_services.controller.planner import Plan, forecast, plan
 from twinloop_services.controller.probes import choose_probe
@@ -20,6 +26,7 @@ from twinloop_services.controller.records import (
     Control,
     ControlState,
     Decision,
+    Fingerprint,
     Job,
     Request,
     Rollout,
@@ -35,6 +42,7 @@ from twinloop_streams.log.protocol import Log, Record, ring_key
 from twinloop_streams.twin.what_if import with_changes
 
 _KEPT_HARMFUL = 16
+_UNDONE = ("rolling_back", "rolled_back")
 _MOST_DOUBLINGS = 6
 _IDLE_LOOK_S = 10.0  # without a new window, only silence or the end of a dwell can be news
 
@@ -54,6 +62,8 @@ class FleetController:
         self._fleet, self._searches = fleet, searches
         self._state = CONTROL_STATE.get(log, fleet) or ControlState()
         self._rollout = ROLLOUTS.get(log, ring_key(fleet, self._state.rollouts, KEPT_ROLLOUTS))
+        if self._state.harmful_in_words:
+            self._remember_old_rollbacks(log)
         self._search: _Search | None = None
         self._progress = 0.0
         self._looked: tuple[int, float] = (-1, 0.0)
@@ -62,6 +72,14 @@ class FleetController:
         for job in (JOBS.get(log, f"{fleet}/{name}") for name in self._state.jobs):
             if job and job.status == "running":
                 self._save_job(Job(job.id, "refused", reason="the controller restarted"))
+
+    def _remember_old_rollbacks(self, log: Log) -> None:
+        """Turn the harmful changes of format 1 into fingerprints, through their rollouts."""
+        state = self._state
+        rollouts = sorted(ROLLOUTS.values(log, f"{self._fleet}/"), key=lambda each: each.id)
+        undone = [r for r in rollouts if r.status in _UNDONE and not r.aborted]
+        state.harmful_changes = [*map(_fingerprint_of, undone[-len(state.harmful_in_words) :])]
+        state.harmful_in_words = []
 
     @property
     def is_searching(self) -> bool:
@@ -118,14 +136,16 @@ class FleetController:
                 "dwell", f"{trigger[1]}, but the dwell time since the last decision is not over"
             )
         if hold and hold.kind != state.hold_kind:
-            self._decide(view, trigger[0] if trigger else "telemetry", "hold", hold.reason)
+            self._decide(
+                view, trigger[0] if trigger else "telemetry", "hold", hold.kind, hold.reason
+            )
         state.holding, state.hold_kind = (hold.reason, hold.kind) if hold else (None, None)
         if trigger and not hold:
             self._begin_search(view, *trigger)
 
     def _begin_search(self, view: FleetView, trigger: str, cause: str) -> _Search:
         state, control = self._state, _control(view)
-        pinned, harmful, leaders = dict(state.pinned), list(state.harmful), state.leaders
+        pinned, harmful, leaders = dict(state.pinned), list(state.harmful_changes), state.leaders
         untouchable = left_alone(view, state)
 
         def note_progress(done: int, planned: int) -> None:
@@ -143,7 +163,7 @@ class FleetController:
                     progress=note_progress,
                 )
             except TwinloopError as error:
-                return Plan(f"the search could not run: {error}")
+                return Plan("search_failed", f"the search could not run: {error}")
 
         self._progress = 0.0
         self._search = _Search(self._searches.submit(search), trigger, cause, [])
@@ -165,13 +185,16 @@ class FleetController:
             decision = self._propose(view, search.trigger, reason, found, is_advice=True)
         else:
             self._withdraw_advice(view)
-            decision = self._decide(view, search.trigger, "hold", reason)
+            decision = self._decide(view, search.trigger, "hold", found.code, reason, found=found)
         for job in search.jobs:
             self._save_job(Job(job.id, "done", 1.0, decision.reason, decision.rollout, decision))
 
-    def _withdraw_advice(self, view: FleetView, why: str = "a later decision replaced it") -> None:
+    def _withdraw_advice(
+        self, view: FleetView, code: str = "replaced", why: str = "a later decision replaced it"
+    ) -> None:
         if (old := self._rollout) and old.status == "proposed":
             old.status, old.outcome, old.ended = "aborted", why, view.now
+            old.outcome_code = code
             self._outputs.append(self._rollout_record(old))
 
     def _propose(
@@ -193,9 +216,9 @@ class FleetController:
         )
         rollout.is_probe, rollout.is_advice = is_probe, is_advice
         if is_probe or _control(view).mode == "advise":
-            return self._decide(view, trigger, "propose", reason, number)
+            return self._decide(view, trigger, "propose", found.code, reason, number, found)
         self._drive(rollout, view, Driver.start)
-        return self._decide(view, trigger, "start", reason, number)
+        return self._decide(view, trigger, "start", found.code, reason, number, found)
 
     def _drive(self, rollout: Rollout, view: FleetView, move: Callable[[Driver], None]) -> None:
         state, control, was = self._state, _control(view), rollout.status
@@ -207,15 +230,24 @@ class FleetController:
         for order in driver.orders:
             key = f"{order.fleet}/{order.device}"
             self._outputs += [DESIRED.record(key, order.command), COMMANDS.record(key, order)]
-        is_undone = rollout.status in ("rolling_back", "rolled_back")
+        is_undone = rollout.status in _UNDONE
         if was in ("running", "confirming") and is_undone and not rollout.aborted:
             state.rollbacks += 1
-            state.harmful = [*state.harmful, rollout.change][-_KEPT_HARMFUL:]
-            self._decide(view, "check", "roll_back", rollout.outcome or "", rollout.id)
+            state.harmful_changes = [*state.harmful_changes, _fingerprint_of(rollout)][
+                -_KEPT_HARMFUL:
+            ]
+            self._decide(
+                view,
+                "check",
+                "roll_back",
+                rollout.outcome_code or "",
+                rollout.outcome or "",
+                rollout.id,
+            )
         if rollout.status == "completed":
             state.rollbacks = 0
             state.is_stepping = view.twin.is_heard_by_frame and rollout.is_advice
-            self._decide(view, "check", "complete", rollout.outcome or "", rollout.id)
+            self._decide(view, "check", "complete", "completed", rollout.outcome or "", rollout.id)
         if rollout.status not in ACTIVE:
             state.outcomes[rollout.status] = state.outcomes.get(rollout.status, 0) + 1
             state.changed_at = view.version
@@ -238,7 +270,7 @@ class FleetController:
         self._require_idle()
         if hold := find_silence(view) or find_distrust(view):
             job.decision, job.reason = (
-                self._decide(view, "request", "hold", hold.reason),
+                self._decide(view, "request", "hold", hold.kind, hold.reason),
                 hold.reason,
             )
             return
@@ -250,6 +282,7 @@ class FleetController:
     def _create(self, request: Request, view: FleetView, job: Job) -> None:
         self._require_ready(view)
         twin, untouchable = view.twin, left_alone(view, self._state)
+        check_abilities(request.config, twin.definition.abilities)
         # An operator may ask a pinned device again.
         candidates = Candidates(twin, {}, untouchable, is_advice=False)
         settings = candidates.realised(with_changes(twin, twin.settings, request.config))
@@ -260,7 +293,9 @@ class FleetController:
                 f"every device that can be changed already has these values{others}"
             )
         reason = request.reason or "an operator asked for it"
-        found = Plan(reason, forecast(twin, twin.settings), forecast(twin, settings), targets)
+        found = Plan(
+            "requested", reason, forecast(twin, twin.settings), forecast(twin, settings), targets
+        )
         for device in targets:
             self._state.pinned.pop(device, None)
         job.rollout = self._propose(view, "request", reason, found).rollout
@@ -291,30 +326,48 @@ class FleetController:
         today = forecast(view.twin, settings_with(view.twin, targets))
         if worsening := find_worsening(rollout.predicted, today):
             why = f"the advice is out of date: {worsening}"
-            self._withdraw_advice(view, why)
-            self._decide(view, "request", "abort", why, rollout.id)
+            self._withdraw_advice(view, "out_of_date", why)
+            self._decide(view, "request", "abort", "out_of_date", why, rollout.id)
             raise ConflictError(why)
         rollout.steps = make_steps(view.twin, targets, rollout.id)  # to go back to today's values
         self._drive(rollout, view, Driver.start)
         job.rollout = self._decide(
-            view, "request", "start", "an operator approved it", rollout.id
+            view, "request", "start", "approved", "an operator approved it", rollout.id
         ).rollout
 
     def _abort(self, request: Request, view: FleetView, job: Job) -> None:
         rollout = self._named_rollout(request, ("proposed", "running"))
         rollout.aborted, why = True, "an operator aborted it"
         if rollout.status == "proposed":
-            self._withdraw_advice(view, why)
+            self._withdraw_advice(view, "aborted", why)
         else:
-            self._drive(rollout, view, lambda driver: driver.roll_back(why))
-        job.rollout = self._decide(view, "request", "abort", why, rollout.id).rollout
+            self._drive(rollout, view, lambda driver: driver.roll_back("aborted", why))
+        job.rollout = self._decide(view, "request", "abort", "aborted", why, rollout.id).rollout
 
     def _decide(
-        self, view: FleetView, trigger: str, action: Any, reason: str, rollout: int | None = None
+        self,
+        view: FleetView,
+        trigger: str,
+        action: Any,
+        code: str,
+        reason: str,
+        rollout: int | None = None,
+        found: Plan | None = None,
     ) -> Decision:
         self._state.decisions += 1
         number = self._state.decisions
-        decision = Decision(number, view.now, trigger, action, reason, view.version, rollout)
+        decision = Decision(
+            number,
+            view.now,
+            trigger,
+            action,
+            reason,
+            view.version,
+            rollout,
+            code=code,
+            finding=found.finding if found else reason,
+            figures=found.figures if found else "",
+        )
         self._outputs.append(
             DECISIONS.record(ring_key(self._fleet, number, KEPT_DECISIONS), decision)
         )
@@ -325,6 +378,10 @@ class FleetController:
 
     def _save_job(self, job: Job) -> None:
         self._outputs.append(JOBS.record(f"{self._fleet}/{job.id}", job))
+
+
+def _fingerprint_of(rollout: Rollout) -> Fingerprint:
+    return fingerprint({step.device: step.target for step in rollout.steps})
 
 
 def _control(view: FleetView) -> Control:

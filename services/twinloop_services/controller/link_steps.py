@@ -9,13 +9,14 @@ from itertools import product
 
 import numpy as np
 
-from twinloop_services.controller.link_budget import PRICES, frame_charge
 from twinloop_sim.arrays import Bools, Floats, Ints
-from twinloop_sim.engine.lorawan_measured import measured_chances, uplink_airtime_s
 from twinloop_sim.engine.network import Settings
-from twinloop_sim.radio.measured_links import Explanation, threshold_db
+from twinloop_sim.radio.measured_links import Explanation
 from twinloop_sim.radio.parameters import Value
 from twinloop_sim.scale.parts import settings_of, subnetwork
+from twinloop_sim.technologies.lorawan.link_budget import PRICES, frame_charge
+from twinloop_sim.technologies.lorawan.measured import measured_chances, uplink_airtime_s
+from twinloop_sim.technologies.lorawan.phy import threshold_db
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.causes import causes_of
 from twinloop_streams.twin.link_intervals import ENDS, possibilities
@@ -44,11 +45,14 @@ class LinkSteps:
     :param goal: the share of its frames that a device should deliver
     """
 
+    PARAMETERS = frozenset({"spreading_factor", "tx_power_dbm", "coding_rate"})
+
     def __init__(self, twin: Twin, values: Mapping[str, Sequence[Value]], goal: float) -> None:
         assert twin.network.measured is not None
         self._twin, self._goal, self._is_known = twin, goal, twin.network.measured.is_known
-        self._lowest_coding_rate = min(values["coding_rate"])
         today = twin.settings
+        values = {name: np.unique(today[name]).tolist() for name in today} | dict(values)
+        self._lowest_coding_rate = min(values["coding_rate"])
         # An ADR device keeps its unknown power, so today's powers are options too.
         powers_dbm = sorted({*values["tx_power_dbm"], *np.unique(today["tx_power_dbm"]).tolist()})
         self._options = list(product(values["spreading_factor"], powers_dbm))

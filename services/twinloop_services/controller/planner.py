@@ -9,12 +9,12 @@ from twinloop_services.controller.candidates import (
     HEADROOM,
     Candidates,
     criteria_for,
-    describe,
+    fingerprint,
     goals_of,
     with_margin,
 )
-from twinloop_services.controller.link_budget import by_link_budget
-from twinloop_services.controller.records import Control
+from twinloop_services.controller.link_steps import LinkSteps
+from twinloop_services.controller.records import Control, Fingerprint
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import on_threads, summarise
 from twinloop_sim.engine.network import Settings
@@ -27,6 +27,8 @@ from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
 from twinloop_streams.twin.what_if import estimate_from
 
+NOTHING_BETTER = "nothing_better"
+
 _SEARCH_PACKETS, _CHECK_PACKETS = 32_000, 128_000
 _SEARCH_RUNS, _CHECK_RUNS = 8, 16
 _FINALISTS = 10
@@ -36,11 +38,19 @@ _LEAST_PROGRESS = 0.01  # toward goals that stay out of reach, as a share of the
 
 @dataclass(frozen=True)
 class Plan:
-    reason: str
+    """What a search found."""
+
+    code: str
+    finding: str
     before: Kpis = field(default_factory=dict)
     predicted: Kpis = field(default_factory=dict)
     targets: dict[str, Config] = field(default_factory=dict)  # empty: hold
     leaders: list[Config] = field(default_factory=list)  # where the next search should start
+    figures: str = ""  # today's KPIs in words, for a plan to hold
+
+    @property
+    def reason(self) -> str:
+        return f"{self.finding} ({self.figures})" if self.figures else self.finding
 
 
 class _Trials:
@@ -79,11 +89,7 @@ def _shortlist(
         _Trials(candidates, seed, _SEARCH_PACKETS, _SEARCH_RUNS),
         candidates.usual_config(),
     )
-    is_link_by_link = candidates.values.keys() == {
-        "spreading_factor",
-        "tx_power_dbm",
-        "coding_rate",
-    }
+    is_link_by_link = candidates.values.keys() <= LinkSteps.PARAMETERS
     if candidates.steps and twin.is_heard_by_frame and control.per_device and is_link_by_link:
         # One setting for all cannot beat each link's own best, so there is nothing to search for.
         choices = list(candidates.steps.from_frugal_to_safe())
@@ -103,8 +109,10 @@ def _shortlist(
     ] + found.pareto_front
     wishes: list[Settings] = [ranked.config for ranked in good]
     kpis = [ranked.kpis for ranked in good]
-    if control.per_device and twin.scenario.technology == "lorawan":
-        tailored = list(by_link_budget(twin.network, twin.settings, candidates.values))
+    if control.per_device:
+        tailored = list(
+            twin.scenario.radio.settings_by_link(twin.network, twin.settings, candidates.values)
+        )
         if candidates.steps:
             tailored += candidates.steps.from_frugal_to_safe()
         wishes, kpis = wishes + tailored, kpis + trials.evaluate(tailored)
@@ -128,16 +136,20 @@ def plan(
     control: Control,
     *,
     seed: int,
-    harmful: Collection[str] = (),
+    harmful: Collection[Fingerprint] = (),
     leaders: Sequence[Config] = (),
     progress: Progress | None = None,
 ) -> Plan:
     twin = candidates.twin
+    if not candidates.values:
+        return Plan(
+            "nothing_settable", "this fleet's connector can set nothing that may be advised"
+        )
     wishes, scale, best = _shortlist(candidates, control, 3 * seed, leaders, progress)
     finalists = [
         settings
         for settings in map(candidates.realised, wishes)
-        if describe(candidates.targets(settings)) not in harmful
+        if fingerprint(candidates.targets(settings)) not in harmful
         and HEADROOM.is_met(candidates.headroom_db(settings))
     ][:_FINALISTS] or [twin.settings]
     second_look = _Trials(candidates, 3 * seed + 1, _CHECK_PACKETS, _CHECK_RUNS).evaluate(finalists)
@@ -169,9 +181,14 @@ def plan(
     targets = candidates.targets(winner)
     if not targets or gain <= max(noise, enough):
         aim = f"comes clearly nearer to {', '.join(missed)}" if missed else "is clearly better"
-        return Plan(
-            f"no configuration {aim} than today's ({format_kpis(before)})", before, before, {}, best
-        )
+        finding = f"no configuration {aim} than today's"
+        return Plan(NOTHING_BETTER, finding, before, before, {}, best, format_kpis(before))
+    code = "nearer_to_goals" if still_missed else "meets_goals" if missed else "better_score"
     return Plan(
-        f"the change {verdict}: {format_kpis(before, predicted)}", before, predicted, targets, best
+        code,
+        f"the change {verdict}: {format_kpis(before, predicted)}",
+        before,
+        predicted,
+        targets,
+        best,
     )

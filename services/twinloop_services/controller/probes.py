@@ -45,4 +45,4 @@ def choose_probe(candidates: Candidates, seed: int) -> Plan:
     settings = options[int(worth.argmax())][0]
     predicted = forecast(twin, settings)
     reason = f"a probe of what the twin knows least, to be undone: {format_kpis(today, predicted)}"
-    return Plan(reason, today, predicted, candidates.targets(settings))
+    return Plan("probe", reason, today, predicted, candidates.targets(settings))

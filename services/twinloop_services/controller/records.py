@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from msgspec import Struct
+from msgspec import Struct, field
 from pydantic import Field, model_validator
 
 from twinloop_sim.errors import InputError
@@ -14,6 +14,9 @@ from twinloop_streams.log.protocol import Topic
 from twinloop_streams.messages.device import Command
 
 MAX_BUDGET = 300
+
+# A change, as each parameter's name, a new value, and how many devices get that value.
+Fingerprint = list[tuple[str, float, int]]
 
 
 class Control(Section):
@@ -88,6 +91,7 @@ class Rollout(Struct):
     predicted: Kpis
     status: Status = "proposed"
     outcome: str | None = None
+    outcome_code: str | None = None
     started: float | None = None
     ended: float | None = None
     aborted: bool = False
@@ -103,6 +107,7 @@ class Rollout(Struct):
     window_s: float = 0.0
     dispersion: dict[str, float] = {}  # of each KPI, before the change could add to it
     is_advice: bool = False  # the controller chose it, and not an operator
+    sending_s: float = 0.0  # the longest that its connector may take to pass on a wave
 
 
 class Decision(Struct, frozen=True):
@@ -113,6 +118,9 @@ class Decision(Struct, frozen=True):
     reason: str
     calibration_version: int
     rollout: int | None = None
+    code: str = ""  # for programs, as ``reason`` is for people; docs/messages.md lists them
+    finding: str = ""  # the part of the reason that says what was found,
+    figures: str = ""  # and the KPIs that go with a search that found nothing
 
 
 class Request(Struct, frozen=True):
@@ -149,10 +157,13 @@ class ControlState(Struct):
     outcomes: dict[str, int] = {}  # how many rollouts ended each way
     pinned: dict[str, Config] = {}  # values that a device would not change
     on_trial: dict[str, float] = {}  # until when, for devices that missed the end of a rollout
-    harmful: list[str] = []  # changes that were rolled back
+    harmful_changes: list[Fingerprint] = []  # those that were rolled back
+    # Format 1 kept them in words. The controller replaces these when it starts.
+    harmful_in_words: list[str] = field(name="harmful", default=[])
     leaders: list[Config] = []  # the best of the last search
     jobs: list[str] = []
     is_stepping: bool = False  # the last advice was one step, and another may follow
+    next_command_at: float = 0.0  # for a connector that may send only so fast
 
 
 class Order(Struct, frozen=True):

@@ -40,12 +40,15 @@ class Driver:
         self, rollout: Rollout, state: ControlState, control: Control, view: FleetView
     ) -> None:
         self._rollout, self._state, self._control, self._view = rollout, state, control, view
+        self._abilities = view.definition.abilities
         self.orders: list[Order] = []
 
     def start(self) -> None:
         rollout, view = self._rollout, self._view
         rollout.status, rollout.started = "running", view.now
         rollout.window_s = max(view.window_s, _LEAST_WINDOW_S)
+        if per_s := self._abilities.commands_per_s:
+            rollout.sending_s = MAX_ATTEMPTS * len(rollout.steps) / per_s
         fidelity = view.twin.calibration.fidelity
         rollout.dispersion = {kpi: max(fidelity[kpi].dispersion, 1.0) for kpi in fidelity}
         rollout.version = self._new_version()
@@ -61,7 +64,8 @@ class Driver:
         if self._rollout.status in ("confirming", "rolling_back"):
             self._close()
 
-    def roll_back(self, why: str) -> None:
+    def roll_back(self, code: str, why: str) -> None:
+        self._rollout.outcome_code = code
         self._rollout.status, self._rollout.outcome = "rolling_back", why
         self._begin_closing(self._commanded())
 
@@ -99,7 +103,22 @@ class Driver:
     def _begin_wave(self, index: int) -> None:
         rollout = self._rollout
         rollout.wave, rollout.settled_at = index, None
-        rollout.deadline = self._view.now + _WAVE_WINDOWS * rollout.window_s
+        rollout.deadline = self._view.now + self._wave_s
+
+    @property
+    def _wave_s(self) -> float:
+        """The time that a wave may take."""
+        return _WAVE_WINDOWS * self._rollout.window_s + self._rollout.sending_s
+
+    def _may_send_now(self) -> bool:
+        """Take a turn, if the connector's rate has one to give. Up to a second's are saved up."""
+        per_s, state, now = self._abilities.commands_per_s, self._state, self._view.now
+        if per_s is None:
+            return True
+        # The upper bound is for a clock that was set back.
+        due = min(max(state.next_command_at, now - 1), now + 1 / per_s)
+        state.next_command_at = due + (due <= now) / per_s
+        return due <= now
 
     def _send(self, step: Step, version: int, config: Config, trial_s: float | None) -> bool:
         """Send or resend, when it is due. Returns False once the attempts are used up."""
@@ -108,6 +127,8 @@ class Driver:
             return True
         if step.attempts >= MAX_ATTEMPTS:
             return False
+        if not self._may_send_now():
+            return True
         step.attempts, step.sent_at = step.attempts + 1, now
         expires = math.ceil(now + max(_COMMAND_LIFE_S, rollout.window_s))
         command = Command(version, config, expires, math.ceil(trial_s) if trial_s else None)
@@ -130,11 +151,15 @@ class Driver:
             self._pin(step, self._view.twin.scenario.device_config() | step.previous)
         else:
             if not step.attempts:
-                step.usual_delivery_pct = device.delivery_pct.value
+                step.usual_delivery_pct = device.delivery_pct.predict()
             waves_left = len(rollout.waves) - rollout.wave
-            trial_s = (waves_left * _WAVE_WINDOWS + MAX_ATTEMPTS + 1) * rollout.window_s
-            is_hopeful = self._send(step, rollout.version, step.target, trial_s)
-            step.state = "sent" if is_hopeful else "unreachable"
+            closing_s = (MAX_ATTEMPTS + 1) * rollout.window_s + rollout.sending_s
+            trial_s = waves_left * self._wave_s + closing_s
+            is_trial = self._abilities.goes_back_by_itself
+            if not self._send(step, rollout.version, step.target, trial_s if is_trial else None):
+                step.state = "unreachable"
+            elif step.attempts:
+                step.state = "sent"
 
     def _pin(self, step: Step, values: Config) -> None:
         if values:
@@ -145,19 +170,25 @@ class Driver:
         wave = rollout.waves[rollout.wave]
         name = "the canary" if rollout.wave == 0 else f"wave {rollout.wave + 1}"
         if view.now > rollout.deadline:
-            return self.roll_back(f"{name} could not be checked in time: too little telemetry came")
-        if view.now < rollout.deadline - (_WAVE_WINDOWS + 1) * rollout.window_s:
-            return self.roll_back(f"{name} could not be timed: the server's clock was set back")
+            return self.roll_back(
+                "unchecked", f"{name} could not be checked in time: too little telemetry came"
+            )
+        if view.now < rollout.deadline - self._wave_s - rollout.window_s:
+            return self.roll_back(
+                "clock_set_back", f"{name} could not be timed: the server's clock was set back"
+            )
         for step in self._steps_of(wave):
             if step.state in ("waiting", "sent"):
                 self._try_out(step)
         steps = self._steps_of(wave)
         if not steps:
-            return self.roll_back("every device refused the change")
+            return self.roll_back("all_refused", "every device refused the change")
         if any(step.state in ("waiting", "sent") for step in steps):
             return None
         if (lost := sum(step.state == "unreachable" for step in steps)) > _MOST_LOST * len(steps):
-            return self.roll_back(f"{lost} of {len(steps)} devices of {name} did not answer")
+            return self.roll_back(
+                "unanswered", f"{lost} of {len(steps)} devices of {name} did not answer"
+            )
         if rollout.settled_at is None:
             rollout.settled_at, rollout.settled_time = view.version, view.now
             for step in steps:
@@ -181,15 +212,18 @@ class Driver:
         for group, expectation in wave.expected.items():
             wave.observed[group] = observed_kpis(evidence[group])
             if harm := find_harm(evidence[group], expectation, rollout.dispersion):
-                return self.roll_back(f"in {name}, on the {group} devices, {harm}")
+                return self.roll_back(
+                    f"harm_to_{group}", f"in {name}, on the {group} devices, {harm}"
+                )
         has_enough = evidence["changed"].sent >= _LEAST_PACKETS or windows >= _MOST_WINDOWS
         if windows < _LEAST_WINDOWS or not has_enough:
             return None
         verdicts = self._verdicts(wave, steps)
         if len(verdicts["failing"]) > _MOST_LOST * len(steps):
             return self.roll_back(
+                "devices_failing",
                 f"{len(verdicts['failing'])} of {len(steps)} devices of {name} "
-                "restarted, went back, or lost half their delivery"
+                "restarted, went back, or lost half their delivery",
             )
         is_worth_waiting = verdicts["unheard"] and windows < _MOST_WINDOWS
         if is_worth_waiting or len(verdicts["working"]) < (1 - _MOST_LOST) * len(steps):
@@ -212,7 +246,7 @@ class Driver:
             return self._run_wave()
         if rollout.is_probe:
             rollout.aborted = True
-            return self.roll_back("the probe was measured, and undone as planned")
+            return self.roll_back("probe_done", "the probe was measured, and undone as planned")
         for step in unproven:
             step.state = "dropped"
         rollout.status = "confirming"
@@ -255,6 +289,7 @@ class Driver:
         kept = sum(map(self._is_to_keep, rollout.steps))
         rollout.outcome = "; ".join(self._account(kept, left))
         rollout.status = "completed" if kept else "aborted" if rollout.aborted else "rolled_back"
+        rollout.outcome_code = rollout.outcome_code or ("completed" if kept else "none_confirmed")
         rollout.ended = view.now
 
     def _account(self, kept: int, left: list[Step]) -> Iterator[str]:
@@ -263,6 +298,8 @@ class Driver:
         if dropped := sum(step.state == "dropped" for step in rollout.steps):
             yield f"{dropped} went back, or did badly and were sent back"
         if lost := sum(step.state == "unreachable" for step in left):
-            yield f"{lost} that did not answer will go back by themselves"
+            goes_back = self._abilities.goes_back_by_itself
+            fate = "will go back by themselves" if goes_back else "may still run the new values"
+            yield f"{lost} that did not answer {fate}"
         if count := sum(s.state != "unreachable" and not s.can_be_undone for s in left):
             yield f"{count} that never reported their old values will go back when their trial ends"

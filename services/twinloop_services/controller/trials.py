@@ -64,7 +64,7 @@ def judge(step: Step, device: DeviceState, version: int, predicted_pct: float | 
     if not is_on_trial(step, device, version):
         return "failing"
     sent, delivered = now.sent - then.sent, now.delivered - then.delivered
-    if not device.evidence.judged or not sent:
+    if not device.evidence.packets_with_known_fate or not sent:
         return "working"
     least = _LEAST_SHARE * min(step.usual_delivery_pct or 0.0, predicted_pct or 100.0) / 100
     if delivered < sent * least - SIGMAS * math.sqrt(sent * least * (1 - least)):

@@ -6,24 +6,25 @@ from contextlib import ExitStack, closing
 from typing import Self
 
 from twinloop_services.addresses import Address
+from twinloop_services.connectors.native.connector import Native
+from twinloop_services.connectors.topics import Topics
+from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import Control
 from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.emulator.clients import FleetClients
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
-from twinloop_services.monitoring.process import observe_role
-from twinloop_services.mqtt.bridge import Bridge, Source
+from twinloop_services.metrics import observe_role
 from twinloop_services.mqtt.builtin_broker import BuiltinBroker
-from twinloop_services.mqtt.dispatcher import Dispatcher
 from twinloop_services.serve.roles import ROLES
-from twinloop_services.serve.settings import define_fleet
 from twinloop_services.serve.supervisor import Worker
+from twinloop_services.transport.bridge import Bridge
+from twinloop_services.transport.dispatcher import Dispatcher
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import UnavailableError
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.clock import ManualClock
 from twinloop_streams.log.protocol import Log
-from twinloop_streams.messages.topics import Topics
 from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 
 FLEET = "demo"
@@ -47,7 +48,7 @@ class Loop(ExitStack):
         with ExitStack() as stack:
             broker = stack.enter_context(closing(BuiltinBroker(Address()))).address
             self._bridge = stack.enter_context(
-                closing(Bridge(log, broker, Source.of_devices(topics), clock, "bridge"))
+                closing(Bridge(log, broker, Native(topics), clock, "bridge"))
             )
             self._dispatcher = stack.enter_context(closing(Dispatcher(log, broker, topics, clock)))
             self._clients = stack.enter_context(

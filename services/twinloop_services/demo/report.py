@@ -7,7 +7,6 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from twinloop_services.api.views import currents_view
 from twinloop_services.controller.candidates import goals_of
 from twinloop_services.demo.story import Story
 from twinloop_services.reports.page import BAND, BASELINE, MEASURED, TWIN, Part, write_page
@@ -141,7 +140,7 @@ def _currents(story: Story, twin: Twin) -> list[list[str]]:
     exposure = twin.scenario.hardware.exposure_s(np.eye(4), power_dbm)
     true_ma = dict(zip(STATES, exposure @ story.after.truth.currents_ma.mean(axis=0), strict=True))
     rows = [["State", "Data sheet (mA)", "Learned (mA)", "90% interval", "Hidden truth (mA)"]]
-    for state, view in currents_view(twin).items():
+    for state, view in twin.currents_by_state().items():
         learned = format_number(view["mean"]) + ("" if view["identified"] else ", not identified")
         interval = " to ".join(map(format_number, view["interval"]))
         rows.append(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from twinloop_services.controller.planner import NOTHING_BETTER
 from twinloop_services.controller.records import (
     ACTIVE,
     DECISIONS,
@@ -111,7 +112,7 @@ class _Teller:
 
 
 def _is_final(decision: Decision) -> bool:
-    return decision.action == "complete" or "no configuration" in decision.reason
+    return decision.action == "complete" or decision.code == NOTHING_BETTER
 
 
 def tell_story(loop: Loop, narrate: Narrate = lambda *_: None) -> Story:

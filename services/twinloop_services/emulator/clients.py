@@ -9,11 +9,11 @@ from functools import partial
 
 from paho.mqtt.client import MQTTMessageInfo
 
+from twinloop_services.connectors.topics import Topics, split_topic
 from twinloop_services.emulator.fleet import EmulatedFleet, Message
 from twinloop_services.mqtt.connection import Broker, Connection
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import UnavailableError
-from twinloop_streams.messages.topics import Topics, split_topic
 
 _logger = logging.getLogger("twinloop")
 _PATIENCE_S = 10.0

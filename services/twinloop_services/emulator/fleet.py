@@ -9,14 +9,13 @@ import msgspec
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from twinloop_services.connectors.native.messages import decode_command
 from twinloop_services.emulator.device import EmulatedDevice
 from twinloop_services.emulator.world import World
 from twinloop_sim.engine.network import Settings, per_device
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError
 from twinloop_streams.clock import Clock
-from twinloop_streams.messages.decode import decode_command
-from twinloop_streams.twin.fleet_network import sensitivity_dbm
 
 Message = tuple[str, str, bytes]  # device, kind, payload
 
@@ -105,7 +104,7 @@ class EmulatedFleet:
         """The signal level is that of a frame which arrived, as a real gateway's would be."""
         network, hardware = outcome.network, outcome.network.scenario.hardware
         mean_dbm = outcome.tx_power_dbm - network.loss_db.min(axis=1)
-        weakest_dbm = sensitivity_dbm(network, outcome.settings)
+        weakest_dbm = network.sensitivity_dbm(outcome.settings)
         arriving = ndtr((mean_dbm - weakest_dbm) / np.maximum(network.fading_db, 1e-9))
         tail = np.maximum(arriving * self._random.random(len(network)), 1e-300)
         level_dbm = mean_dbm - network.fading_db * ndtri(tail)
@@ -122,8 +121,8 @@ class EmulatedFleet:
                     outcome.latencies_ms[first:end][:_LATENCY_SAMPLES].round(3).tolist()
                 )
                 sample["rssi_dbm"] = round(max(level_dbm[row], hardware.rssi_floor_dbm))
-                if network.scenario.technology == "lorawan":
+                if highest_db := network.scenario.radio.emulated.highest_snr_db:
                     sample["snr_db"] = round(
-                        min(float(level_dbm[row]) - hardware.noise_dbm, 11.0), 1
+                        min(float(level_dbm[row]) - hardware.noise_dbm, highest_db), 1
                     )
             yield sample

@@ -15,9 +15,6 @@ Fault = Callable[[Network, Settings], Network]
 
 _SHADOWING_DB, _FADING_DB = 4.0, 3.0
 _DEVICE_SPREAD = 0.03
-_SMALLEST_PAYLOAD = 0.6  # LoRaWAN payloads vary between this share of the scenario's and all of it
-# A Wi-Fi access point near the gateway, or a neighbour's 868 MHz link: burst length and power.
-_JAMMERS = {"802.15.4": (0.001, 5.0, 0.15), "lorawan": (1.0, 10.0, 0.05)}
 
 
 class World:
@@ -44,14 +41,19 @@ class World:
             0,
         ]
         deviation = random.normal(1.0, _DEVICE_SPREAD, (len(network), 1))
-        burst_s, power_dbm, nearness = _JAMMERS[scenario.technology]
+        emulated = scenario.radio.emulated
         reach_m = np.linalg.norm(network.devices_m - network.gateways_m[0], axis=1).max()
-        x, y, z = network.gateways_m[0] + [nearness * reach_m, 0, 0]
+        x, y, z = network.gateways_m[0] + [emulated.jammer_distance * reach_m, 0, 0]
         share = random.uniform(0.01, 0.02)
         self.network = replace(
             network,
             currents_ma=(radio_ma + board * hardware.sleep_ma) * deviation,
-            jammer=Jammer(position_m=(x, y, z), power_dbm=power_dbm, burst_s=burst_s, share=share),
+            jammer=Jammer(
+                position_m=(x, y, z),
+                power_dbm=emulated.jammer_power_dbm,
+                burst_s=emulated.jammer_burst_s,
+                share=share,
+            ),
         )
 
     def disturb(self) -> str:
@@ -73,8 +75,8 @@ class World:
     def live(self, settings: Settings, seconds: float) -> Outcome:
         """What the fleet does for a while."""
         network = replace(self.network, duration_s=seconds)
-        if network.scenario.technology == "lorawan":
-            shares = self._random.uniform(_SMALLEST_PAYLOAD, 1.0, len(network))
+        if (smallest := network.scenario.radio.emulated.smallest_payload) < 1:
+            shares = self._random.uniform(smallest, 1.0, len(network))
             network = replace(network, payload_bytes=np.ceil(network.payload_bytes * shares))
         if self.fault:
             network = self.fault(network, settings)

@@ -6,7 +6,6 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from twinloop_services.api.views import currents_view
 from twinloop_services.controller.records import ACTIVE, CONTROL_STATE, ROLLOUTS, ControlState
 from twinloop_services.controller.triggers import HOLD_KINDS
 from twinloop_streams.fleet_stage.stage import usual_window_s
@@ -68,7 +67,7 @@ def _twin_samples(twin: Twin) -> Iterator[Sample]:
         yield "prediction_error_ratio", [name, "calibrated"], fidelity.recent_calibrated / 100
         yield "prediction_error_ratio", [name, "uncalibrated"], fidelity.recent_uncalibrated / 100
         yield "interval_coverage_ratio", [name], fidelity.coverage_pct / 100
-    for state, view in currents_view(twin).items():
+    for state, view in twin.currents_by_state().items():
         currents_ma = view["mean"], *view["interval"], view["nominal"]
         for source, current_ma in zip(
             ("learned", "lower", "upper", "nominal"), currents_ma, strict=True

@@ -8,8 +8,8 @@ from influxdb_client.client.influxdb_client import InfluxDBClient
 from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 
+from twinloop_services.monitoring.settings import InfluxSection
 from twinloop_services.secrets import secret
-from twinloop_services.serve.settings import InfluxSection
 from twinloop_sim.errors import UnavailableError
 
 _TIMEOUT_S = 10

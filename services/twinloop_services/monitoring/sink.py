@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from influxdb_client.client.write.point import Point
 
 from twinloop_services.controller.records import CONTROL_STATE, DECISIONS, ControlState, Decision
+from twinloop_services.metrics import REFUSED_POINTS
 from twinloop_services.monitoring.influxdb import Influx
-from twinloop_services.monitoring.process import REFUSED_POINTS
 from twinloop_streams.device_stage.state import Summary
 from twinloop_streams.limits import KEPT_DECISIONS
 from twinloop_streams.log.catalogue import CALIBRATION, FLEETS, SUMMARIES

@@ -1,1 +1,1 @@
-"""Between the broker and the log: the bridge, the dispatcher and the built-in broker."""
+"""MQTT clients, and the built-in broker."""

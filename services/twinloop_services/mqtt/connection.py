@@ -3,7 +3,7 @@
 import ssl
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
@@ -11,6 +11,7 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from twinloop_services.mqtt.bulk_client import BulkClient
+from twinloop_services.secrets import secret
 from twinloop_sim.errors import InputError, UnavailableError
 from twinloop_sim.files.documents import Section
 
@@ -130,3 +131,24 @@ class Connection:
     def close(self) -> None:
         self._client.disconnect()
         self._client.loop_stop()
+
+
+def tls_context(files: Tls) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=files.ca_file)
+        if files.cert_file:
+            context.load_cert_chain(files.cert_file, files.key_file)
+    except OSError as error:
+        named = ", ".join(filter(None, [files.ca_file, files.cert_file, files.key_file]))
+        raise InputError(f"{named}: not usable for TLS ({error.strerror})") from error
+    return context
+
+
+def broker_at(url: str, files: Tls | None = None, secrets: str = "MQTT") -> Broker:
+    broker = Broker.parse(url)
+    return replace(
+        broker,
+        tls=broker.tls and tls_context(files or Tls()),
+        username=secret(f"{secrets}_USERNAME") or broker.username,
+        password=secret(f"{secrets}_PASSWORD") or broker.password,
+    )

@@ -9,19 +9,16 @@ from typing import Any
 
 import msgspec
 
-from twinloop_services.iotlab.links import parse_aggregated
-from twinloop_services.replay.serial_logs import Line, Patterns, count_packets
+from twinloop_services.connectors.iotlab.connector import SerialAgents
+from twinloop_services.connectors.iotlab.links import parse_aggregated
+from twinloop_services.connectors.iotlab.serial_logs import Line, Patterns, count_packets
+from twinloop_services.connectors.native.messages import decode_device_message
+from twinloop_services.connectors.registry import connector_of_event
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.text import read_lines, read_text
 from twinloop_sim.files.times import parse_time
-from twinloop_streams.messages.compact import decode_compact, from_line
-from twinloop_streams.messages.decode import decode_device_message
-from twinloop_streams.messages.device import Ack, Telemetry
-from twinloop_streams.messages.lorawan_servers import (
-    decode_server_event,
-    is_server_event,
-)
-from twinloop_streams.messages.topics import check_name
+from twinloop_streams.messages.device import Telemetry
+from twinloop_streams.messages.names import check_name
 
 MAX_MESSAGES = 2_000_000
 DEFAULT_FLEET = "replay"
@@ -76,8 +73,8 @@ def _decode(entry: Any, last_time: float) -> Telemetry | None:
     body = _parse(body) if isinstance(body, str) else body
     if not isinstance(body, dict):
         raise InputError("the payload is not a JSON object")
-    if is_server_event(body):
-        return decode_server_event(body, DEFAULT_FLEET, last_time)
+    if connector := connector_of_event(body):
+        return connector.decode_event(body, DEFAULT_FLEET, last_time)
     if "topic" in record:
         topic = str(record["topic"])
     elif "device" in record:
@@ -95,17 +92,6 @@ def _decode(entry: Any, last_time: float) -> Telemetry | None:
     )
 
 
-def _agents_line(time: float, node: str, text: str) -> Telemetry | None:
-    if (message := from_line(text)) is None:
-        return None
-    word = decode_compact(message)
-    return (
-        Telemetry(DEFAULT_FLEET, node, time, ack=word)
-        if isinstance(word, Ack)
-        else Telemetry(DEFAULT_FLEET, node, time, word)
-    )
-
-
 def read_recordings(paths: Iterable[Path], patterns: Patterns | None = None) -> Recording:
     """Lines that cannot be used are counted and described. A file with no other is an error."""
     recording = Recording()
@@ -116,7 +102,10 @@ def read_recordings(paths: Iterable[Path], patterns: Patterns | None = None) -> 
             try:
                 if line := isinstance(entry, str) and parse_aggregated(entry):
                     serial.append(line)
-                message = _agents_line(*line) if line else _decode(entry, last_time)
+                    time, node, text = line
+                    message = SerialAgents(DEFAULT_FLEET).decode(node, text.encode(), time)
+                else:
+                    message = _decode(entry, last_time)
             except (InputError, OverflowError) as error:
                 first_problem = first_problem or f" ({place}: {error})"
                 recording.rejected += 1

@@ -10,12 +10,11 @@ import msgspec
 import numpy as np
 
 from twinloop_services.controller.candidates import settings_with
-from twinloop_services.controller.link_budget import margins_db
+from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import JOBS, ROLLOUTS, Control
 from twinloop_services.controller.requests import submit
 from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.replay.recordings import Recording
-from twinloop_services.serve.settings import define_fleet
 from twinloop_sim.kpis import Intervals, Kpis, format_kpis
 from twinloop_sim.radio.parameters import Config, format_config
 from twinloop_sim.scenario.model import Scenario
@@ -72,6 +71,7 @@ class WhatIf:
 @dataclass(frozen=True)
 class FleetVerdict:
     decision: str
+    code: str
     fidelity: dict[str, Any]
     causes: Causes | None
     outages: list[NamedOutage]
@@ -90,7 +90,15 @@ class Replayed:
     warnings: list[Notice]
 
 
-def _ask_controller(log: Log, fleet: str) -> tuple[str, dict[str, Config]]:
+@dataclass(frozen=True)
+class _Advice:
+    code: str
+    finding: str
+    figures: str
+    targets: dict[str, Config]
+
+
+def _ask_controller(log: Log, fleet: str) -> _Advice:
     """It is asked at the moment when the recording ends."""
     now = median_high(state.last_seen for state in DEVICE_STATE.values(log, f"{fleet}/"))
     with closing(ControllerWorker(log, ManualClock(now), is_watching=False)) as controller:
@@ -98,17 +106,20 @@ def _ask_controller(log: Log, fleet: str) -> tuple[str, dict[str, Config]]:
         controller.settle()
     job = JOBS.get(log, f"{fleet}/{request.id}")
     steps = [step for rollout in ROLLOUTS.values(log, f"{fleet}/") for step in rollout.steps]
-    reason = (job and job.reason) or "the controller did not answer"
-    return reason.removeprefix("a search was requested; "), {s.device: s.target for s in steps}
+    targets = {step.device: step.target for step in steps}
+    if job and job.decision:
+        return _Advice(job.decision.code, job.decision.finding, job.decision.figures, targets)
+    return _Advice("refused", (job and job.reason) or "the controller did not answer", "", targets)
 
 
-def _recommend(twin: Twin, decision: str, targets: dict[str, Config]) -> Iterator[Recommendation]:
+def _recommend(twin: Twin, advice: _Advice) -> Iterator[Recommendation]:
+    targets = advice.targets
     fleet, stages = twin.calibration.fleet, [twin.settings, settings_with(twin, targets)]
     is_known = not twin.calibration.fault and "delivery_pct" in twin.calibration.fidelity
     if is_known:
         sampler = Sampler.of_size(twin.network, 0, min(_PACKETS_EACH * len(twin.members), 200_000))
         rates = [sampler.rates(settings) for settings in stages]
-        margins = [margins_db(twin.network, settings) for settings in stages]
+        margins = [twin.network.margins_db(settings) for settings in stages]
     for row, (member, today) in enumerate(zip(twin.members, twin.configs, strict=True)):
         changes, parts = targets.get(member.name, {}), []
         if is_known and member.has_known_margin:
@@ -123,7 +134,7 @@ def _recommend(twin: Twin, decision: str, targets: dict[str, Config]) -> Iterato
         if losses := str(causes_of(member.link) or ""):
             parts.append(f"it loses frames to: {losses}")
         if not targets:
-            parts.append(decision.partition(" (")[0])
+            parts.append(advice.finding)
         if has_unknown_power(member):
             parts.append("its power is set by ADR, and is not known")
         elif "tx_power_dbm" not in member.summary.profile.config:
@@ -212,15 +223,16 @@ def replay(
         verdicts, recommendations = {}, list[Recommendation]()
         for twin in twins:
             calibration = twin.calibration
-            decision, targets = _ask_controller(log, calibration.fleet)
+            advice = _ask_controller(log, calibration.fleet)
             verdicts[calibration.fleet] = FleetVerdict(
-                decision,
+                decision=advice.finding + f" ({advice.figures})" * bool(advice.figures),
+                code=advice.code,
                 fidelity=msgspec.to_builtins(calibration.fidelity),
                 causes=fleet_causes(twin.members),
                 outages=name_outages(calibration.outages),
             )
             if twin.members:
-                recommendations += _recommend(twin, decision, targets)
+                recommendations += _recommend(twin, advice)
         return Replayed(
             devices=list(_counts(log, recording.packet_logs)),
             fidelity=next(iter(verdicts.values())).fidelity,

@@ -1,13 +1,11 @@
-"""From settings and secrets to a broker's address and an open log."""
+"""From settings and secrets to an open log."""
 
-import ssl
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from twinloop_services.mqtt.connection import Broker, Tls
+from twinloop_services.mqtt.connection import Tls, tls_context
 from twinloop_services.secrets import secret
 from twinloop_services.serve.data_folder import open_data
 from twinloop_services.serve.settings import KafkaSection, Settings
@@ -17,27 +15,6 @@ from twinloop_streams.log.protocol import Log
 
 if TYPE_CHECKING:
     from twinloop_streams.log.kafka.log import KafkaLog
-
-
-def tls_context(files: Tls) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=files.ca_file)
-        if files.cert_file:
-            context.load_cert_chain(files.cert_file, files.key_file)
-    except OSError as error:
-        named = ", ".join(filter(None, [files.ca_file, files.cert_file, files.key_file]))
-        raise InputError(f"{named}: not usable for TLS ({error.strerror})") from error
-    return context
-
-
-def broker_at(url: str, files: Tls | None = None, secrets: str = "MQTT") -> Broker:
-    broker = Broker.parse(url)
-    return replace(
-        broker,
-        tls=broker.tls and tls_context(files or Tls()),
-        username=secret(f"{secrets}_USERNAME") or broker.username,
-        password=secret(f"{secrets}_PASSWORD") or broker.password,
-    )
 
 
 def _kafka_log(section: KafkaSection) -> "KafkaLog":

@@ -3,21 +3,20 @@
 import hashlib
 import socket
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from twinloop_services.lorawan.servers import decode_event
-from twinloop_services.mqtt.bridge import Bridge, Source
-from twinloop_services.mqtt.connection import Broker
-from twinloop_services.serve.connections import broker_at
+from twinloop_services.connectors.native.connector import Native
+from twinloop_services.connectors.protocol import Connector
+from twinloop_services.connectors.topics import Topics
+from twinloop_services.mqtt.connection import Broker, broker_at
 from twinloop_services.serve.settings import Settings
 from twinloop_services.serve.supervisor import Worker
+from twinloop_services.transport.bridge import Bridge
 from twinloop_sim.errors import InputError, unknown
 from twinloop_streams.clock import wall_clock
 from twinloop_streams.log.catalogue import SUMMARIES, TELEMETRY
 from twinloop_streams.log.protocol import Log
-from twinloop_streams.messages.topics import Topics
 from twinloop_streams.runtime.workers import DEVICE_READER, FLEET_READER, DeviceWorker, FleetWorker
 from twinloop_streams.twin.calibration import FleetDefinition
 
@@ -46,7 +45,7 @@ def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
 
 
 def workers_of(roles: Sequence[str], settings: Settings) -> list[str]:
-    """The bridge's role takes one more worker for each LoRaWAN server. The API needs none."""
+    """The bridge's role takes one more worker for each server. The API needs none."""
     servers = [f"bridge/{name}" for name, fleet in settings.fleets.items() if fleet.server]
     return [role for role in roles if role != "api"] + (servers if "bridge" in roles else [])
 
@@ -68,26 +67,34 @@ def _congestion_check(log: Log, settings: Settings) -> Callable[[], bool]:
     return lambda: sum(reader.lag() for reader in readers) > settings.max_backlog
 
 
+def _servers(settings: Settings) -> dict[str, tuple[Connector, Broker]]:
+    """For each fleet that is behind a server, its connector and that server's broker."""
+    connectors = settings.connectors()
+    return {
+        name: (connectors[name], broker_at(fleet.server.url, fleet.server, fleet.server.secrets))
+        for name, fleet in settings.fleets.items()
+        if fleet.server
+    }
+
+
+def _start_bridge(fleet: str | None, settings: Settings, log: Log, broker: Broker) -> Bridge:
+    """The bridge from one fleet's server, or without a fleet that from the twin's own broker."""
+    connector: Connector = Native(Topics(settings.mqtt.prefix))
+    client_id = _client_id(settings)
+    if fleet:
+        connector, broker = _servers(settings)[fleet]
+        client_id = f"{client_id}-{fleet}"
+    is_congested = _congestion_check(log, settings)
+    share = settings.mqtt.share
+    return Bridge(log, broker, connector, wall_clock, client_id, share, is_congested, fleet)
+
+
 def start_worker(
     role: str, settings: Settings, fleets: Sequence[FleetDefinition], log: Log, broker: Broker
 ) -> Worker:
     """Each role imports only what it needs, so that it starts quickly and stays small."""
-    topics = Topics(settings.mqtt.prefix)
-    servers = {
-        name: (fleet.server, broker_at(fleet.server.url, fleet.server, fleet.server.secrets))
-        for name, fleet in settings.fleets.items()
-        if fleet.server and role.startswith(ON_MQTT)
-    }
-    if role.startswith("bridge"):
-        source, client_id = Source.of_devices(topics), _client_id(settings)
-        if fleet := role.partition("/")[2]:
-            server, broker = servers[fleet]
-            source, client_id = (
-                Source(server.filters, partial(decode_event, fleet), fleet),
-                f"{client_id}-{fleet}",
-            )
-        is_congested = _congestion_check(log, settings)
-        return Bridge(log, broker, source, wall_clock, client_id, settings.mqtt.share, is_congested)
+    if role == "bridge" or role.startswith("bridge/"):
+        return _start_bridge(role.partition("/")[2] or None, settings, log, broker)
     if role == "device":
         return DeviceWorker(log, settings.window_s, settings.max_devices)
     if role == "fleet" and settings.kafka.servers:
@@ -109,6 +116,6 @@ def start_worker(
         from twinloop_services.monitoring.sink import Sink
 
         return Sink(log, Influx(settings.influxdb))
-    from twinloop_services.mqtt.dispatcher import Dispatcher
+    from twinloop_services.transport.dispatcher import Dispatcher
 
-    return Dispatcher(log, broker, topics, wall_clock, servers)
+    return Dispatcher(log, broker, Topics(settings.mqtt.prefix), wall_clock, _servers(settings))

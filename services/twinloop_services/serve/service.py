@@ -9,15 +9,15 @@ from functools import partial
 from msgspec.structs import replace
 
 from twinloop_services.addresses import Address
-from twinloop_services.mqtt.connection import Broker
-from twinloop_services.serve.connections import broker_at, open_log
+from twinloop_services.connectors.topics import Topics
+from twinloop_services.mqtt.connection import Broker, broker_at
+from twinloop_services.serve.connections import open_log
 from twinloop_services.serve.roles import ON_MQTT, choose_roles, start_worker, workers_of
 from twinloop_services.serve.settings import DEFAULT_HTTP, Settings, load_fleets
 from twinloop_services.serve.supervisor import Supervisor
 from twinloop_sim.engine.fast import compile_kernel
 from twinloop_streams.log.catalogue import FLEETS, SUMMARIES
 from twinloop_streams.log.protocol import Log
-from twinloop_streams.messages.topics import Topics
 from twinloop_streams.runtime.workers import SINK_READER
 from twinloop_streams.twin.calibration import FleetDefinition
 

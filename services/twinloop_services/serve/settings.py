@@ -3,23 +3,23 @@
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, SerializeAsAny
 
+from twinloop_services.connectors.iotlab.serial_logs import Patterns
+from twinloop_services.connectors.protocol import Connector, ServerSettings
+from twinloop_services.connectors.registry import connector_for, read_server_settings
+from twinloop_services.controller.definitions import definition_of
 from twinloop_services.controller.records import Control
-from twinloop_services.lorawan.servers import NetworkServer
+from twinloop_services.monitoring.settings import InfluxSection
 from twinloop_services.mqtt.connection import Tls
-from twinloop_services.replay.serial_logs import Patterns
-from twinloop_sim.errors import InputError, LimitError
+from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section, read_document, validate
 from twinloop_sim.scenario.load import example_names, load_scenario
-from twinloop_sim.scenario.model import Scenario, merge
+from twinloop_sim.scenario.model import merge
 from twinloop_streams.device_stage.stage import DEFAULT_WINDOW_S
 from twinloop_streams.limits import MAX_DEVICES_PER_FLEET, MAX_FLEETS
-from twinloop_streams.log.catalogue import FLEETS
-from twinloop_streams.log.protocol import Log
-from twinloop_streams.messages.topics import check_name
 from twinloop_streams.twin.calibration import FleetDefinition
 
 DEFAULT_FILE = Path("twinloop.toml")
@@ -28,7 +28,9 @@ DEFAULT_HTTP = "127.0.0.1:8000"
 
 class FleetSettings(Control):
     scenario: str | None = None
-    server: NetworkServer | None = None
+    server: Annotated[
+        SerializeAsAny[ServerSettings] | None, BeforeValidator(read_server_settings)
+    ] = None
 
 
 class MqttSection(Tls):
@@ -49,13 +51,6 @@ class KafkaSection(Tls):
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
 
 
-class InfluxSection(Section):
-    url: str | None = Field(None, pattern=r"^https?://[^@\s]+$", repr=False)
-    version: Literal[1, 2] = 2
-    org: str = "twinloop"
-    bucket: str = "twinloop"  # for 1.x, the database
-
-
 class HttpSection(Section):
     listen: str | None = None
 
@@ -71,6 +66,14 @@ class Settings(Section):
     replay: Patterns = Patterns()
     http: HttpSection = HttpSection()
     fleets: dict[str, FleetSettings] = Field(default_factory=dict, max_length=MAX_FLEETS)
+
+    def connectors(self) -> dict[str, Connector]:
+        """The connector of each fleet that is behind a server."""
+        return {
+            name: connector_for(name, fleet.server)
+            for name, fleet in self.fleets.items()
+            if fleet.server
+        }
 
 
 def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str] = ()) -> Settings:
@@ -96,24 +99,11 @@ def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str
     return validate(Settings, merge(document, flags), path or "the settings")
 
 
-def definition_of(name: str, scenario: Scenario | None, control: Control) -> FleetDefinition:
-    if scenario and scenario.devices.number > MAX_DEVICES_PER_FLEET:
-        raise LimitError(f"fleet {name!r}: a fleet has at most {MAX_DEVICES_PER_FLEET:,} devices")
-    document = scenario.model_dump(mode="json", exclude_defaults=True) if scenario else None
-    chosen = control.model_dump(mode="json", exclude_defaults=True, exclude={"scenario", "server"})
-    return FleetDefinition(check_name("fleet", name), document, chosen)
-
-
-def define_fleet(
-    log: Log, name: str, scenario: Scenario | None, control: Control
-) -> FleetDefinition:
-    definition = definition_of(name, scenario, control)
-    log.append([FLEETS.record(name, definition)])
-    return definition
-
-
 def load_fleets(settings: Settings) -> list[FleetDefinition]:
-    return [
-        definition_of(name, load_scenario(fleet.scenario) if fleet.scenario else None, fleet)
-        for name, fleet in settings.fleets.items()
-    ]
+    """The definition of each configured fleet, with its scenario read from its file."""
+    abilities = {name: connector.abilities for name, connector in settings.connectors().items()}
+    definitions = []
+    for name, fleet in settings.fleets.items():
+        scenario = load_scenario(fleet.scenario) if fleet.scenario else None
+        definitions.append(definition_of(name, scenario, fleet, abilities.get(name)))
+    return definitions

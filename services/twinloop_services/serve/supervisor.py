@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Protocol
 
-from twinloop_services.monitoring.process import FAILURES, READY, observe_role
+from twinloop_services.metrics import FAILURES, READY, observe_role
 from twinloop_sim.errors import TwinloopError
 
 _STEP_S = 0.2

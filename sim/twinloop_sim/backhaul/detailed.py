@@ -9,9 +9,10 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.backhaul.gensim import Arrival, Topology, Trace, read_gensim
-from twinloop_sim.engine.ns3.build import run_driver
 from twinloop_sim.errors import InputError, unknown
+from twinloop_sim.ns3.build import run_driver
 
+_NS3_DRIVER = Path(__file__).with_name("wired.cc")
 _NS3_MODULES = ("core", "network", "point-to-point")
 _NS3_MOST_BYTES = 65_000
 
@@ -84,7 +85,7 @@ def ns3_delays_ms(routed: Routed) -> Floats:
     for arrival, edges in zip(routed.arrivals, routed.routes, strict=True):
         numbers += [arrival.time, arrival.size, len(edges), *edges]
     return np.frombuffer(
-        run_driver("wired", _NS3_MODULES, np.array(numbers, dtype=float).tobytes())
+        run_driver(_NS3_DRIVER, _NS3_MODULES, np.array(numbers, dtype=float).tobytes())
     )
 
 

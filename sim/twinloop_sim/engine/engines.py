@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from twinloop_sim.engine.fast import run_fast
-from twinloop_sim.engine.ns3.run import run_ns3
-from twinloop_sim.engine.outcome import Engine
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.engine.outcome import Engine, Outcome
+from twinloop_sim.engine.traffic import Traffic
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
 
@@ -18,7 +19,11 @@ class EngineSpec:
     replications: int  # unless told otherwise
 
 
-_ENGINES = {"fast": EngineSpec(run_fast, 1, 8), "ns3": EngineSpec(run_ns3, 200, 2)}
+def _run_in_ns3(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+    return network.scenario.radio.run_in_ns3(network, settings, traffic)
+
+
+_ENGINES = {"fast": EngineSpec(run_fast, 1, 8), "ns3": EngineSpec(_run_in_ns3, 200, 2)}
 
 
 def load_engine(name: str) -> EngineSpec:

@@ -1,6 +1,5 @@
 """The built-in engine."""
 
-from twinloop_sim.engine import lorawan, wpan
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.engine.traffic import Traffic, draw_traffic
@@ -8,8 +7,8 @@ from twinloop_sim.scenario.model import Scenario
 
 
 def run_fast(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
-    technology = lorawan if network.scenario.technology == "lorawan" else wpan
-    return technology.run(network, settings, traffic)
+    """Simulate every packet, with the kernel of the network's technology."""
+    return network.scenario.radio.run(network, settings, traffic)
 
 
 def compile_kernel(technology: str) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.engine.cells import Cells, divide_into_cells
 from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.measured_links import MeasuredLinks
 from twinloop_sim.radio.parameters import Value
@@ -19,8 +18,6 @@ from twinloop_sim.scenario.sections import Backhaul
 
 Settings = Mapping[str, Value | Floats]  # for each parameter, one value or one for each device
 
-_QUEUE_PACKETS = {"802.15.4": 16, "lorawan": 2}
-
 
 def from_db(decibels: Any) -> Any:
     """Decibels as a ratio, or dBm as milliwatts."""
@@ -29,6 +26,14 @@ def from_db(decibels: Any) -> Any:
 
 def per_device(configs: Sequence[Mapping[str, Value]]) -> Settings:
     return {name: np.array([config[name] for config in configs], float) for name in configs[0]}
+
+
+def links_to_gateways(
+    scenario: Scenario, path_loss: LogDistance, devices_m: Floats, gateways_m: Floats
+) -> tuple[Ints, Floats]:
+    """The gateways that are kept for each device, and the mean loss to them."""
+    nearest = scenario.radio.gateways_kept(len(devices_m))
+    return gateway_loss_db(path_loss, devices_m, gateways_m, nearest)
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class Network:
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":
         devices_m, gateways_m = place_devices_m(scenario.devices), place_gateways_m(scenario)
         path_loss, random = scenario.path_loss, np.random.default_rng([site_seed, 0])
-        index, loss_db = gateway_loss_db(scenario.technology, path_loss, devices_m, gateways_m)
+        index, loss_db = links_to_gateways(scenario, path_loss, devices_m, gateways_m)
         each = np.ones(len(devices_m))
         return cls(
             scenario=scenario,
@@ -108,9 +113,16 @@ class Network:
 
     @property
     def listens_when_idle(self) -> bool:
-        scenario = self.scenario
-        is_on = scenario.hardware.listens_when_idle or scenario.downlink is not None
-        return is_on and scenario.technology == "802.15.4"
+        return self.scenario.radio.listens_when_idle(self.scenario)
+
+    def sensitivity_dbm(self, settings: Settings) -> Floats:
+        """The level at which each device's frames begin to arrive."""
+        return self.scenario.radio.sensitivity_dbm(self, settings)
+
+    def margins_db(self, settings: Settings) -> Floats:
+        """How far each device's mean signal is above what its best gateway can receive."""
+        level_dbm = settings["tx_power_dbm"] - self.loss_db.min(axis=1)
+        return level_dbm - self.sensitivity_dbm(settings)
 
     def energy_j(self, state_s: Floats, settings: Settings) -> Floats:
         """Equation 2 of the COSIMIA paper: the sum of current x time x voltage."""
@@ -121,7 +133,7 @@ class Network:
     @property
     def queue_packets(self) -> int:
         """How many packets a sender holds, with the one that it is sending."""
-        return self.scenario.devices.queue_packets or _QUEUE_PACKETS[self.scenario.technology]
+        return self.scenario.devices.queue_packets or self.scenario.radio.priors.queue_packets
 
     @property
     def jammer_timing_us(self) -> tuple[float, float]:
@@ -130,15 +142,3 @@ class Network:
             return 0.0, 0.0
         burst_us = self.jammer.burst_s * 1e6
         return burst_us, burst_us * (1 / self.jammer.share - 1)
-
-    @cached_property
-    def cells(self) -> Cells:
-        return divide_into_cells(
-            self.devices_m,
-            self.gateways_m,
-            self.best_gateway,
-            self.loss_db.min(axis=1),
-            self.path_loss,
-            jammer_m=self.jammer.position_m if self.jammer else None,
-            random=np.random.default_rng([self.site_seed, 1]),
-        )

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats, Ints, Records
-from twinloop_sim.engine.kernels.core import DELIVERED, PENDING, TX
+from twinloop_sim.engine.kernel import DELIVERED, PENDING, TX
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.tally import LATENCY_POINTS, Tally
 from twinloop_sim.engine.traffic import Traffic

@@ -1,13 +1,18 @@
 """Hardware profiles: currents, receiver and MAC timing. They are the learners' priors too."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field, field_validator
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.errors import InputError, unknown
+from twinloop_sim.files.documents import Section, read_document, validate
 
-Technology = Literal["802.15.4", "lorawan"]
+_FOLDER = Path(__file__).parents[1] / "data" / "hardware"
 
 STATES = ("tx", "rx", "idle", "sleep")
 # Transmit current is known at the two ends of the power range, and follows the profile's curve
@@ -17,7 +22,9 @@ CURRENTS = ("tx_min", "tx_max", "rx", "idle", "sleep")
 
 @dataclass(frozen=True, kw_only=True)
 class Hardware:
-    technology: Technology
+    """One device's radio, or its whole board. The files are described in docs/scenarios.md."""
+
+    technology: str
     tx_curve: tuple[tuple[float, float], ...]  # (dBm, mA), rising
     power_levels_dbm: tuple[int, ...]
     rx_ma: float
@@ -50,51 +57,69 @@ class Hardware:
         return np.column_stack([tx_s * (1 - high), tx_s * high, state_s[:, 1:]])
 
 
-# The AT86RF231 alone, by its data sheet: a battery node whose processor sleeps.
-_AT86RF231 = Hardware(
-    technology="802.15.4",
-    tx_curve=((-17, 7.4), (0, 11.6), (3, 14.0)),
-    power_levels_dbm=(-17, -12, -9, -7, -5, -4, -3, -2, -1, 0, 1, 2, 3),
-    rx_ma=12.3,
-    idle_ma=0.4,
-    sleep_ma=0.02,
-    noise_dbm=-101.4,  # puts 1% loss of 20-byte frames at the data sheet's -101 dBm
-    rssi_floor_dbm=-91.0,
-)
+_Current = Annotated[float, Field(ge=0, le=1e5)]
+_Level = Annotated[float, Field(ge=-200, le=50)]
 
-# The whole M3 board, as the testbed's meter sees it: medians of Florian Kauer's measurements.
-_M3 = replace(
-    _AT86RF231,
-    tx_curve=((-17, 44.8), (-7, 46.9), (0, 49.4), (3, 51.4)),
-    rx_ma=50.1,
-    idle_ma=38.8,
-    sleep_ma=37.5,
-)
 
-PROFILES = {
-    "iotlab-m3": _M3,
-    "iotlab-m3-contiki": replace(_M3, backoff_unit_us=10_000, listens_when_idle=True),
-    "at86rf231": _AT86RF231,
-    # lr-wpan has no energy model, so the currents are the AT86RF231's.
-    "ns3": replace(
-        _AT86RF231,
-        noise_dbm=-106.99,  # thermal noise over the five 1 MHz bands that lr-wpan sums
-        rssi_floor_dbm=-200.0,
-        cca_threshold_dbm=-96.58,
-        senses_carrier=True,
-        listens_when_idle=True,
-        cochannel_db=0.0,
-        overlooks_ended_frames=True,
-    ),
-    "sx127x": Hardware(
-        technology="lorawan",
-        tx_curve=((2, 17.0), (7, 20.0), (14, 28.0), (17, 87.0), (20, 120.0)),
-        power_levels_dbm=tuple(range(2, 21, 2)),
-        rx_ma=11.2,
-        idle_ma=1.4,
-        sleep_ma=0.0015,
-        noise_dbm=-117.0,  # thermal noise in 125 kHz, and a 6 dB noise figure
-    ),
-}
+class _HardwareFile(Section):
+    """A profile as it is written. A key that is left out has the default of ``Hardware``."""
 
-DEFAULT_PROFILE: dict[Technology, str] = {"802.15.4": "iotlab-m3", "lorawan": "sx127x"}
+    technology: str
+    tx_ma: dict[float, _Current] = Field(min_length=2)  # by power in dBm
+    tx_powers_dbm: tuple[int, ...] = Field(min_length=1)
+    rx_ma: _Current
+    idle_ma: _Current
+    sleep_ma: _Current
+    noise_dbm: _Level
+    voltage_v: float | None = Field(None, gt=0, le=1_000)
+    rssi_floor_dbm: _Level | None = None
+    cca_threshold_dbm: _Level | None = None
+    senses_carrier: bool | None = None
+    listens_when_idle: bool | None = None
+    cochannel_db: float | None = Field(None, ge=-30, le=30)
+    overlooks_ended_frames: bool | None = None
+    backoff_unit_us: int | None = Field(None, ge=1, le=1_000_000)
+
+    @field_validator("tx_ma")
+    @classmethod
+    def _rises_with_power(cls, curve: dict[float, float]) -> dict[float, float]:
+        currents_ma = [curve[power_dbm] for power_dbm in sorted(curve)]
+        if currents_ma != sorted(currents_ma) or currents_ma[0] == currents_ma[-1]:
+            raise InputError("the current must rise with the power")
+        return curve
+
+
+def _with_base(path: Path) -> dict[str, Any]:
+    """A file's keys, laid over those of the packaged profile that its ``base`` names."""
+    document = read_document(path)
+    if (base := document.pop("base", None)) is None:
+        return document
+    names = sorted(each.stem for each in _FOLDER.glob("*.toml"))
+    if base not in names:
+        raise InputError(f"{path}: base: {unknown('hardware', str(base), names)}")
+    return _with_base(_FOLDER / f"{base}.toml") | document
+
+
+def read_hardware(path: Path) -> Hardware:
+    """Read a profile from a TOML or JSON file, whether it is ours or a user's."""
+    keys = validate(_HardwareFile, _with_base(path), path).model_dump(exclude_none=True)
+    tx_curve = tuple(sorted(keys.pop("tx_ma").items()))
+    power_levels_dbm = tuple(sorted(keys.pop("tx_powers_dbm")))
+    return Hardware(tx_curve=tx_curve, power_levels_dbm=power_levels_dbm, **keys)
+
+
+@cache
+def packaged_hardware() -> dict[str, Hardware]:
+    """The profiles that come with Twinloop, by name.
+
+    >>> packaged_hardware()["sx127x"].rx_ma
+    11.2
+    """
+    return {path.stem: read_hardware(path) for path in sorted(_FOLDER.glob("*.toml"))}
+
+
+@cache
+def hardware_for(technology: str) -> dict[str, Hardware]:
+    """Those of the packaged profiles that are of one technology."""
+    profiles = packaged_hardware().items()
+    return {name: profile for name, profile in profiles if profile.technology == technology}

@@ -3,21 +3,15 @@
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.limits import MAX_DEVICES
-from twinloop_sim.radio.hardware import Technology
 from twinloop_sim.radio.propagation import LogDistance, distances_m
 
-_FEW_LINKS, _DENSE_LINKS = 10_000, 1_000_000
-# An 802.15.4 device needs only its best gateway. A LoRa frame also reaches, or disturbs, others.
-_NEAREST: dict[Technology, int] = {"802.15.4": 4, "lorawan": 12}
+_FEW_LINKS = 10_000  # with no more, a table of all distances is quicker than a tree
+_DENSE_LINKS = 1_000_000  # with no more, every device keeps a link to every gateway
 
 
-def links_kept(technology: Technology, devices: int, gateways: int) -> int:
-    if devices * gateways <= _DENSE_LINKS:
-        return gateways
-    if technology == "lorawan" and devices > MAX_DEVICES:
-        return 1  # whatever is sampled from such a network gets its links back
-    return min(_NEAREST[technology], gateways)
+def links_kept(devices: int, gateways: int, nearest: int) -> int:
+    """To how many gateways each device keeps a link: all, or in a large network the ``nearest``."""
+    return gateways if devices * gateways <= _DENSE_LINKS else min(nearest, gateways)
 
 
 def nearest_gateways(devices_m: Floats, gateways_m: Floats, count: int) -> Ints:
@@ -32,11 +26,11 @@ def nearest_gateways(devices_m: Floats, gateways_m: Floats, count: int) -> Ints:
 
 
 def gateway_loss_db(
-    technology: Technology, path_loss: LogDistance, devices_m: Floats, gateways_m: Floats
+    path_loss: LogDistance, devices_m: Floats, gateways_m: Floats, nearest: int
 ) -> tuple[Ints, Floats]:
     """The gateways that are kept for each device, and the mean loss to them."""
     index = nearest_gateways(
-        devices_m, gateways_m, links_kept(technology, len(devices_m), len(gateways_m))
+        devices_m, gateways_m, links_kept(len(devices_m), len(gateways_m), nearest)
     )
     if index.shape[1] == len(gateways_m):
         return index, path_loss.mean_loss_db(devices_m, gateways_m)

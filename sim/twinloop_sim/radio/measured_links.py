@@ -1,8 +1,8 @@
-"""LoRa links that were measured frame by frame, and the chance of a frame at any settings.
+"""Links that were measured frame by frame, and the chance of a frame at any settings.
 
 A link is the distribution of its *level*: the signal-to-noise ratio that a frame has at the
 gateways, less the power that it was sent with. A frame is strong enough if its level is above a
-*threshold*, which the spreading factor and the power decide. Other losses come on top.
+*threshold*, which its settings decide. Other losses come on top.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -13,26 +13,12 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from twinloop_sim.arrays import Bools, Floats, Ints
-from twinloop_sim.radio import lora
 
 # A distribution is kept as its quantiles at these normal scores, which lie close in the tails.
 SCORES = np.linspace(-3.3, 3.3, 45)
+MIDDLE = len(SCORES) // 2  # the median's place among the quantiles
 _FAR_GATEWAY_SPREAD_DB = 5.0  # of the level at a gateway that seldom hears the device
 _TAIL_DB = 2.0  # for each further score, beyond the last quantile
-
-# The data sheet's limit is for about one frame in ten lost. Reception rises from a tenth to nine
-# tenths over some 2.5 dB, so half of the frames arrive 1.25 dB below the limit.
-HALF_RECEIVED_DB = -1.25
-RECEPTION_SPREAD_DB = 1.0  # of the normal curve that rises so
-
-
-def threshold_db(spreading_factor: ArrayLike, tx_power_dbm: ArrayLike) -> Floats:
-    """The level at which half of the frames arrive.
-
-    >>> float(threshold_db(7, 14))
-    -22.75
-    """
-    return lora.required_snr_db(spreading_factor) + HALF_RECEIVED_DB - np.asarray(tx_power_dbm)
 
 
 def share_above(levels_db: Floats, least_db: Floats) -> Floats:

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from twinloop_sim.errors import InputError, unknown
-from twinloop_sim.radio.hardware import Hardware
-from twinloop_sim.radio.lora import SPREADING_FACTORS, Region
 
 Value = bool | int | float
 Config = dict[str, Value]
@@ -14,10 +14,17 @@ Config = dict[str, Value]
 
 @dataclass(frozen=True)
 class Parameter:
+    """One setting of a device."""
+
     values: Sequence[Value]  # what a search tries
     default: Value
     bounds: tuple[float, float] | None = None  # where any number between them may be set
-    why: str = ""
+    why: str = ""  # the values are so few; it ends the message that refuses another
+    at_most: str | None = None  # another parameter, which this one may not exceed
+    simulated: Sequence[Value] = ()  # what a device may be found on, if that is more than values
+    # What the controller tries on a live fleet: any value, only the lowest, or only those that a
+    # scenario's [search] lists.
+    advised: Literal["any", "lowest", "if listed"] = "any"
 
     def check(self, name: str, value: Any) -> Value:
         """Return the value in the parameter's own type."""
@@ -33,34 +40,6 @@ class Parameter:
         raise InputError(f"{name} must be {allowed}{self.why}, not {value!r:.40}")
 
 
-def wpan_parameters(hardware: Hardware) -> dict[str, Parameter]:
-    levels = hardware.power_levels_dbm
-    return {
-        "min_be": Parameter(tuple(range(8)), 3),
-        "max_be": Parameter(tuple(range(3, 9)), 5),
-        "csma_backoffs": Parameter(tuple(range(6)), 4),
-        "frame_retries": Parameter(tuple(range(8)), 3),
-        "tx_power_dbm": Parameter(levels, 0, (levels[0], levels[-1])),
-    }
-
-
-def lorawan_parameters(
-    hardware: Hardware, region: Region, payload_bytes: int
-) -> dict[str, Parameter]:
-    levels = hardware.power_levels_dbm
-    legal = tuple(level for level in levels if level <= region.max_power_dbm)
-    factors = region.spreading_factors(payload_bytes)
-    why = "" if factors == SPREADING_FACTORS else f" for {payload_bytes} bytes in this region"
-    return {
-        "spreading_factor": Parameter(factors, 7, why=why),
-        "coding_rate": Parameter((1, 2, 3, 4), 1),
-        "crc": Parameter((False, True), True),
-        "confirmed": Parameter((False, True), False),
-        # The regional limit is on radiated power, so an antenna or a cable may justify more.
-        "tx_power_dbm": Parameter(legal, 14, (0, levels[-1])),
-    }
-
-
 def check_values(parameters: Mapping[str, Parameter], values: Mapping[str, Any]) -> Config:
     for name in values:
         if name not in parameters:
@@ -68,17 +47,33 @@ def check_values(parameters: Mapping[str, Parameter], values: Mapping[str, Any])
     return {name: parameters[name].check(name, value) for name, value in values.items()}
 
 
-def is_consistent(config: Mapping[str, Any]) -> Any:
-    """The one rule between parameters. It takes single values or columns of them."""
-    return config.get("min_be", 0) <= config.get("max_be", 8)
+def is_consistent(parameters: Mapping[str, Parameter], config: Mapping[str, Any]) -> Any:
+    """Whether no parameter exceeds its ``at_most``. It takes single values or columns of them."""
+    fits: Any = True
+    for name, parameter in parameters.items():
+        if name in config and parameter.at_most in config:
+            fits = fits & (config[name] <= config[str(parameter.at_most)])
+    return fits
+
+
+def broken_order(
+    parameters: Mapping[str, Parameter], config: Mapping[str, Any]
+) -> tuple[str, str] | None:
+    """The first parameter that is above its ``at_most`` on any device, and that limit's name."""
+    for name, parameter in parameters.items():
+        if parameter.at_most and not np.all(is_consistent({name: parameter}, config)):
+            return name, parameter.at_most
+    return None
 
 
 def complete_config(parameters: Mapping[str, Parameter], values: Mapping[str, Any]) -> Config:
     """Check the values, and fill in the defaults."""
     config = {name: parameter.default for name, parameter in parameters.items()}
     config |= check_values(parameters, values)
-    if not is_consistent(config):
-        raise InputError(f"min_be ({config['min_be']}) must be at most max_be ({config['max_be']})")
+    for name, parameter in parameters.items():
+        limit = parameter.at_most
+        if limit and config[name] > config[limit]:
+            raise InputError(f"{name} ({config[name]}) must be at most {limit} ({config[limit]})")
     return config
 
 

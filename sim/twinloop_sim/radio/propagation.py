@@ -6,11 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from twinloop_sim.arrays import Floats
-from twinloop_sim.radio.hardware import Technology
 
 EXPONENTS = {"indoor": 3.5, "urban": 3.3, "suburban": 3.0, "rural": 2.8}
-# Free space at one metre, at 2.4 GHz and at 868 MHz.
-REFERENCE_LOSS_DB: dict[Technology, float] = {"802.15.4": 40.05, "lorawan": 31.2}
 _NORMAL_QUANTILES = ndtri((np.arange(8_192) + 0.5) / 8_192)
 
 

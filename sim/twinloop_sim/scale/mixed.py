@@ -11,7 +11,6 @@ import numpy as np
 
 from twinloop_sim.arrays import Bools, Ints
 from twinloop_sim.engine.estimate import Levels, on_threads
-from twinloop_sim.engine.lorawan_load import caution_for, is_saturated
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Engine
 from twinloop_sim.engine.tally import SUMS, Tally, add_up
@@ -19,17 +18,12 @@ from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.limits import MAX_DEVICES
 from twinloop_sim.radio.links import nearest_gateways
-from twinloop_sim.scale.aloha import Aloha
-from twinloop_sim.scale.csma import Csma
 from twinloop_sim.scale.parts import relinked, settings_of, subnetwork
-from twinloop_sim.scale.steady import Model, is_modelled, tally_of
+from twinloop_sim.scale.steady import tally_of
 
-_CLASSES = {"802.15.4": 3, "lorawan": 1}
 _LOOKS = (150_000, 450_000)  # frames over all classes: at first, and where the model erred
 _PERIODS = (3, 25)  # the shortest and longest that a look lasts
 _TOLERANCE = 0.01  # of delivery
-_HALO_CELLS = 19  # a LoRaWAN cell is simulated amid its two rings of neighbours
-_LARGEST_CELL = 1_500  # 802.15.4 devices; the links between more would cost too much to check
 _UNMODELLED = "downlinks, fragments, synchronized or confirmed traffic"
 
 
@@ -45,21 +39,13 @@ def _corrected(tally: Tally, seen: Tally, expected: Tally) -> Tally:
     return replace(tally, **sums, latencies_ms=seen.latencies_ms)
 
 
-def _model_of(network: Network, settings: Settings, seed: int) -> Model:
-    is_lora = network.scenario.technology == "lorawan"
-    return Aloha(network, settings, seed) if is_lora else Csma(network, settings)
-
-
 class _Mixture:
     def __init__(self, network: Network, settings: Settings, seed: int, engine: Engine) -> None:
         self._network, self._settings, self._seed, self._engine = network, settings, seed, engine
-        self._is_lora, cells = network.scenario.technology == "lorawan", len(network.gateways_m)
-        self.model = _model_of(network, settings, seed)
+        self.model = network.scenario.radio.analytic_model(network, settings, seed)
+        cells = len(network.gateways_m)
         self.rate_hz = np.bincount(network.best_gateway, 1 / network.period_s, cells)
-        self._halo = min(_HALO_CELLS, cells) if self._is_lora else 1
-        can_run_whole = self._is_lora and len(network) <= MAX_DEVICES
-        if can_run_whole and is_saturated(network, self.model.contention):
-            self._halo = cells  # such gateways run out of paths together, which no patch shows
+        self._halo = self.model.halo_cells
 
     def _devices_in(self, cells: Ints) -> Ints:
         chosen = np.zeros(len(self.rate_hz), dtype=bool)
@@ -88,8 +74,8 @@ class _Mixture:
                 f"neighbours, and the limit is {MAX_DEVICES:,}"
             )
         patch = relinked(subnetwork(network, devices), np.random.default_rng([self._seed, 8]))
-        if self._is_lora and len(devices) < len(network):
-            patch = replace(patch, load_erlangs=self.model.contention)
+        if len(devices) < len(network):
+            patch = replace(patch, load_erlangs=self.model.load_erlangs)
         settings, chosen = (
             settings_of(self._settings, devices),
             np.isin(network.best_gateway[devices], cells),
@@ -98,7 +84,7 @@ class _Mixture:
         seen = self._engine(brief, settings, draw_traffic(brief, self._seed)).tally(chosen)
         sums = {name: getattr(seen, name) * stretch for name in (*SUMS, "most_tx_s")}
         inner = np.flatnonzero(chosen)
-        steady = _model_of(patch, settings, self._seed).of(inner)
+        steady = patch.scenario.radio.analytic_model(patch, settings, self._seed).of(inner)
         return replace(seen, **sums), tally_of(patch, settings, inner, steady)
 
     def _look(self, cells: Ints, frames: float) -> tuple[int, float]:
@@ -115,9 +101,9 @@ class _Mixture:
 
     def checked(self, cells: Ints, share: float) -> tuple[list[Tally], list[Tally], list[float]]:
         """One class: what ran packet by packet, what was modelled, and the model's error."""
-        largest = MAX_DEVICES if self._is_lora else _LARGEST_CELL
+        largest = self.model.largest_check
         is_too_large = len(self._devices_in(self._with_halo(cells[:1]))) > largest
-        if is_too_large and is_modelled(self._network, self._settings):
+        if is_too_large and self.model.is_applicable:
             return [], [self.modelled(cells)], []
         for frames in _LOOKS:
             count, duration_s = self._look(cells, share * frames)
@@ -142,15 +128,16 @@ def run_mixed(
     network: Network, settings: Settings, seed: int, engine: Engine
 ) -> tuple[Tally, Levels]:
     scenario = network.scenario
-    if scenario.resolution == "analytic" and not is_modelled(network, settings):
+    mixture = _Mixture(network, settings, seed, engine)
+    if scenario.resolution == "analytic" and not mixture.model.is_applicable:
         raise InputError(f'the analytic models have no {_UNMODELLED}; use resolution = "auto"')
-    mixture, is_focus = _Mixture(network, settings, seed, engine), _focus(network)
+    is_focus = _focus(network)
     packet: list[Tally] = []
     if is_focus.any():
         packet.append(mixture.side_by_side(np.flatnonzero(is_focus), network.duration_s)[0])
     others = np.flatnonzero((mixture.rate_hz > 0) & ~is_focus)
     by_load = others[np.argsort(mixture.model.contention[others], kind="stable")]
-    classes = [each for each in np.array_split(by_load, _CLASSES[scenario.technology]) if len(each)]
+    classes = [each for each in np.array_split(by_load, mixture.model.classes) if len(each)]
     analytic: list[Tally] = []
     errors: list[float] = []
     if scenario.resolution == "analytic":
@@ -162,6 +149,8 @@ def run_mixed(
         ):
             packet, analytic, errors = packet + seen, analytic + modelled, errors + error
     at_packet, at_analytic = (sum(t.devices for t in level) for level in (packet, analytic))
-    known = replace(network, load_erlangs=mixture.model.contention)
-    levels = Levels(at_packet, at_analytic, max(errors, default=None), caution_for(known, settings))
+    known = replace(network, load_erlangs=mixture.model.load_erlangs)
+    levels = Levels(
+        at_packet, at_analytic, max(errors, default=None), scenario.radio.caution(known, settings)
+    )
     return add_up(packet + analytic), levels

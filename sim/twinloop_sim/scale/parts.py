@@ -9,33 +9,15 @@ from typing import Any
 import numpy as np
 
 from twinloop_sim.arrays import Ints
-from twinloop_sim.engine.lorawan import audible_links
-from twinloop_sim.engine.network import Network, Settings
-from twinloop_sim.radio.links import gateway_loss_db
+from twinloop_sim.engine.network import Network, Settings, links_to_gateways
 from twinloop_sim.scenario.model import Scenario
 
 _FRAMES_PER_PART = 1_000_000
 
 
-def _islands(network: Network, settings: Settings) -> Ints:
-    """A label for each device. Devices with different labels never affect each other."""
-    if network.scenario.technology == "802.15.4":
-        return network.best_gateway
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    device, column = np.nonzero(audible_links(network, settings))
-    count, pairs = (
-        len(network.gateways_m),
-        (network.best_gateway[device], network.gateway_index[device, column]),
-    )
-    graph = coo_array((np.ones(len(device), dtype=bool), pairs), shape=(count, count))
-    return connected_components(graph, directed=False)[1][network.best_gateway]
-
-
 def partition(network: Network, settings: Settings, parts: int) -> list[Ints]:
     """The devices of each part. The busiest island goes next, to the part with least so far."""
-    island = _islands(network, settings)
+    island = network.scenario.radio.islands(network, settings)
     activity = np.bincount(island, 1 / network.period_s)
     loads, part_of = [(0.0, part) for part in range(parts)], np.zeros(len(activity), dtype=int)
     for number in np.argsort(-activity, kind="stable").tolist():
@@ -74,8 +56,8 @@ def relinked(part: Network, random: np.random.Generator) -> Network:
     """With the links that a huge network left out. The nearest keeps the loss that it had."""
     if part.loss_db.shape[1] > 1 or len(part.gateways_m) == 1:
         return part
-    technology, path_loss = part.scenario.technology, part.path_loss
-    index, mean_db = gateway_loss_db(technology, path_loss, part.devices_m, part.gateways_m)
+    path_loss = part.path_loss
+    index, mean_db = links_to_gateways(part.scenario, path_loss, part.devices_m, part.gateways_m)
     is_kept = index == part.gateway_index
     excess_db = (part.loss_db - mean_db)[is_kept].mean()
     loss_db = np.where(is_kept, part.loss_db, path_loss.shadowed_db(mean_db + excess_db, random))

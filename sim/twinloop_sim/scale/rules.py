@@ -12,10 +12,10 @@ from twinloop_sim.engine.outcome import Engine
 from twinloop_sim.engine.tally import Tally
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.errors import InputError, unknown
-from twinloop_sim.radio import lora
-from twinloop_sim.radio.parameters import is_consistent
+from twinloop_sim.radio.parameters import broken_order
+from twinloop_sim.technologies.registry import built_in_rules
 
-_ADR_HISTORY = 20
+SNR_HISTORY = 20  # frames, as many as LoRaWAN servers keep for their ADR
 _HIGHEST_SNR_DB = 11.0
 
 
@@ -33,34 +33,6 @@ class Seen:
 Rule = Callable[[Seen, Mapping[str, float]], Mapping[str, Floats]]
 
 
-def adr(seen: Seen, parameters: Mapping[str, float]) -> Mapping[str, Floats]:
-    """ChirpStack's default rule, and the device's own fallback when nothing gets through."""
-    factor, power_dbm = seen.settings["spreading_factor"], seen.settings["tx_power_dbm"]
-    spare_db = seen.best_snr_db - lora.required_snr_db(factor) - parameters["margin_db"]
-    steps = np.nan_to_num(np.trunc(spare_db / 3))
-    steps = np.where((steps < 0) & (seen.delivered < _ADR_HISTORY), 0, steps)
-    faster, is_lost = np.clip(steps, 0, factor - 7), (seen.delivered == 0) & (seen.sent > 0)
-    return {
-        "spreading_factor": factor - faster + is_lost,
-        "tx_power_dbm": np.where(is_lost, np.inf, power_dbm - 2 * (steps - faster)),
-    }
-
-
-def adaptive_backoff(seen: Seen, parameters: Mapping[str, float]) -> Mapping[str, Floats]:
-    """Back off for longer while too many attempts fail, and for less once hardly any do."""
-    failing_pct = 100 * (
-        1 - seen.delivered / np.maximum(np.maximum(seen.transmissions, seen.sent), 1)
-    )
-    change = (failing_pct > parameters["raise_above_pct"]) * 1.0 - (
-        failing_pct < parameters["lower_below_pct"]
-    )
-    min_be = seen.settings["min_be"] + change * (seen.sent > 0)
-    return {"min_be": min_be, "max_be": np.maximum(seen.settings["max_be"], min_be)}
-
-
-_BUILT_IN: dict[str, Rule] = {"adr": adr, "adaptive-backoff": adaptive_backoff}
-
-
 def follow_rule(
     network: Network,
     settings: Settings,
@@ -72,10 +44,11 @@ def follow_rule(
     """Each step's tally and mean settings. A rule's values are kept within range."""
     scenario, random = network.scenario, np.random.default_rng([seed, 5])
     assert scenario.rule is not None
-    rule = own or _BUILT_IN.get(scenario.rule.name)
+    built_in = {name: each.follow for name, each in built_in_rules().items()}
+    rule = own or built_in.get(scenario.rule.name)
     if rule is None:
         raise InputError(
-            f"{unknown('rule', scenario.rule.name, _BUILT_IN)}; "
+            f"{unknown('rule', scenario.rule.name, built_in)}; "
             "a rule of your own is passed to simulate() in Python"
         )
     now = {name: np.zeros(len(network)) + values for name, values in settings.items()}
@@ -86,7 +59,7 @@ def follow_rule(
         outcome = engine(network, now, draw_traffic(network, seed + step))
         yield outcome.tally(), {name: float(values.mean()) for name, values in now.items()}
         # The best of n draws lies at the n-th root of a uniform quantile.
-        draws = np.where(outcome.delivered > 0, np.minimum(outcome.sent, _ADR_HISTORY), np.nan)
+        draws = np.where(outcome.delivered > 0, np.minimum(outcome.sent, SNR_HISTORY), np.nan)
         mean_db = now["tx_power_dbm"] - network.loss_db.min(axis=1) - scenario.hardware.noise_dbm
         best_db = mean_db + network.fading_db * ndtri(
             random.uniform(1e-9, 1, len(network)) ** (1 / draws)
@@ -108,5 +81,5 @@ def follow_rule(
             now = now | {
                 name: np.clip(np.rint(np.where(np.isnan(values), now[name], values)), *ranges[name])
             }
-        if not np.all(is_consistent(now)):
-            raise InputError("the rule set min_be above max_be")
+        if broken := broken_order(scenario.parameters, now):
+            raise InputError(f"the rule set {broken[0]} above {broken[1]}")

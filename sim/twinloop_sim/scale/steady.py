@@ -6,11 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.engine.kernels.core import RX, SLEEP, TX
+from twinloop_sim.engine.kernel import RX, SLEEP, TX
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.tally import Tally, percentiles
-from twinloop_sim.radio import wpan
 from twinloop_sim.scale.parts import settings_of, subnetwork
+from twinloop_sim.scenario.model import Scenario
 
 _SHOWN = 2_000  # devices, whose mean latencies stand for the distribution
 
@@ -26,20 +26,22 @@ class Steady:
 
 
 class Model(Protocol):
+    """An analytic model of one network, and how it is to be checked packet by packet."""
+
     contention: Floats  # in each cell; the higher, the more the model may err
+    load_erlangs: Floats | None  # at each gateway, if cells share them
+    is_applicable: bool  # whether it models all the traffic that the network has
+    classes: int  # of load, each of which gets a check of its own
+    halo_cells: int  # that must run together for the middle one to be right
+    largest_check: int  # in devices; more would cost too much
 
-    def of(self, devices: Ints) -> Steady: ...
+    def of(self, devices: Ints) -> Steady:
+        """The steady state of these devices."""
 
 
-def is_modelled(network: Network, settings: Settings) -> bool:
-    scenario = network.scenario
-    is_wpan = scenario.technology == "802.15.4"
-    return not (
-        scenario.downlink
-        or scenario.devices.arrivals == "synchronized"
-        or (is_wpan and network.payload_bytes.max() > wpan.MAX_PAYLOAD_BYTES)
-        or np.any(settings.get("confirmed", False))
-    )
+def has_plain_traffic(scenario: Scenario) -> bool:
+    """Whether it has only uplinks, which come independently. No model covers more."""
+    return not scenario.downlink and scenario.devices.arrivals != "synchronized"
 
 
 def tally_of(network: Network, settings: Settings, devices: Ints, steady: Steady) -> Tally:

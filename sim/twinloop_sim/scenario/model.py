@@ -9,8 +9,7 @@ from twinloop_sim import limits
 from twinloop_sim.errors import InputError, LimitError, unknown
 from twinloop_sim.files.documents import Section, validate
 from twinloop_sim.kpis import RANKED, REPORTED, Goal
-from twinloop_sim.radio import lora, wpan
-from twinloop_sim.radio.hardware import DEFAULT_PROFILE, PROFILES, Hardware, Technology
+from twinloop_sim.radio.hardware import Hardware
 from twinloop_sim.radio.learned_loss import parse_model
 from twinloop_sim.radio.links import links_kept
 from twinloop_sim.radio.parameters import (
@@ -19,13 +18,11 @@ from twinloop_sim.radio.parameters import (
     Value,
     check_values,
     complete_config,
-    lorawan_parameters,
-    wpan_parameters,
 )
-from twinloop_sim.radio.propagation import EXPONENTS, REFERENCE_LOSS_DB, LogDistance
+from twinloop_sim.radio.propagation import EXPONENTS, LogDistance
+from twinloop_sim.radio.regions import Region, packaged_regions
 from twinloop_sim.scenario.sections import (
     ANY_CASE,
-    RULES,
     Backhaul,
     Devices,
     Downlink,
@@ -36,13 +33,15 @@ from twinloop_sim.scenario.sections import (
     Peak,
     Propagation,
 )
+from twinloop_sim.technologies.protocol import Technology
+from twinloop_sim.technologies.registry import built_in_rules, technology_named
 
 _DEFAULT_PERIODS = 60  # how long a scenario without duration_s runs
 _MIXED_FRAMES = 2_000_000  # the most that resolution = "auto" runs packet by packet
 
 
 class Scenario(Section):
-    technology: Annotated[Technology, ANY_CASE]
+    technology: Annotated[str, ANY_CASE]
     duration_s: float | None = Field(None, ge=1e-3, le=limits.MAX_DURATION_S)
     resolution: Annotated[Literal["packet", "analytic", "auto"], ANY_CASE] = "packet"
     devices: Devices
@@ -59,6 +58,11 @@ class Scenario(Section):
     goals: dict[str, str] = Field(default_factory=dict)
     weights: dict[str, Annotated[float, Field(ge=0, le=1e9)]] = Field(default_factory=dict)
 
+    @field_validator("technology")
+    @classmethod
+    def _technology_is_known(cls, name: str) -> str:
+        return technology_named(name).name
+
     @field_validator("goals", "weights")
     @classmethod
     def _names_are_kpis(cls, table: dict[str, Any]) -> dict[str, Any]:
@@ -71,19 +75,20 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        fitting = [name for name in PROFILES if PROFILES[name].technology == self.technology]
+        fitting = self.radio.hardware_profiles()
         if self.devices.hardware not in (None, *fitting):
             kind = f"{self.technology} hardware"
             raise InputError(
                 f"devices.hardware: {unknown(kind, self.devices.hardware or '', fitting)}"
             )
-        if self.technology == "lorawan":
-            most = max(self.region.max_payload_bytes)
-            if self._largest_payload_bytes > most:
-                raise InputError(f"payload_bytes: a LoRaWAN frame carries at most {most} bytes")
+        most = self.radio.largest_payload_bytes(self)
+        if self.largest_payload_bytes > most:
+            raise InputError(
+                f"payload_bytes: a {self.technology} packet carries at most {most} bytes"
+            )
         if not any(self.kpi_weights.values()):
             raise InputError("weights: at least one must be above zero")
-        if self.rule and RULES.get(self.rule.name, [self.technology])[0] != self.technology:
+        if self.rule and self.rule.name in built_in_rules().keys() - self.radio.rules.keys():
             raise InputError(f"rule: {self.rule.name} is not for {self.technology}")
         if self.rule and self.resolution != "packet":
             raise InputError('rule: devices follow a rule only at resolution = "packet"')
@@ -104,9 +109,8 @@ class Scenario(Section):
         devices, gateways = self.devices.number, self.gateways.number
         if self.is_mixed(devices, self.frames):
             return
-        links = devices * links_kept(self.technology, devices, gateways)
-        if self.technology == "802.15.4":
-            links = max(links, devices**2 // gateways)
+        to_gateways = devices * links_kept(devices, gateways, self.radio.gateways_kept(devices))
+        links = max(to_gateways, self.radio.links_between_devices(devices, gateways))
         check_packet_level(devices, self.frames * (self.rule.steps if self.rule else 1))
         if links > limits.MAX_LINKS:
             raise LimitError(
@@ -130,16 +134,15 @@ class Scenario(Section):
         return [self.devices, self.downlink] if self.downlink else [self.devices]
 
     @property
-    def _largest_payload_bytes(self) -> int:
+    def largest_payload_bytes(self) -> int:
+        """Of an uplink or a downlink."""
         return max(flow.payload_bytes for flow in self._flows)
 
     @property
     def frames(self) -> float:
         """How many frames one run offers, before any retry."""
         rate_hz = sum(
-            (1 if self.technology == "lorawan" else int(wpan.fragments(flow.payload_bytes)[0]))
-            / flow.period_s
-            for flow in self._flows
+            self.radio.frames_per_packet(flow.payload_bytes) / flow.period_s for flow in self._flows
         )
         return self.devices.number * self.run_s * rate_hz
 
@@ -149,12 +152,17 @@ class Scenario(Section):
         return self.duration_s or default_s
 
     @property
-    def hardware(self) -> Hardware:
-        return PROFILES[self.devices.hardware or DEFAULT_PROFILE[self.technology]]
+    def radio(self) -> Technology:
+        """All that is particular to this scenario's technology."""
+        return technology_named(self.technology)
 
     @property
-    def region(self) -> lora.Region:
-        return lora.REGIONS[self.lorawan.region]
+    def hardware(self) -> Hardware:
+        return self.radio.hardware_profiles()[self.devices.hardware or self.radio.priors.hardware]
+
+    @property
+    def region(self) -> Region:
+        return packaged_regions()[self.lorawan.region]
 
     @property
     def path_loss(self) -> LogDistance:
@@ -167,7 +175,7 @@ class Scenario(Section):
         exponent, reference_db = given.exponent, given.reference_loss_db
         return LogDistance(
             EXPONENTS[given.environment] if exponent is None else exponent,
-            REFERENCE_LOSS_DB[self.technology] if reference_db is None else reference_db,
+            self.radio.priors.reference_loss_db if reference_db is None else reference_db,
             given.shadowing_db,
         )
 
@@ -180,9 +188,7 @@ class Scenario(Section):
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        if self.technology == "lorawan":
-            return lorawan_parameters(self.hardware, self.region, self._largest_payload_bytes)
-        return wpan_parameters(self.hardware)
+        return self.radio.parameters(self)
 
     @property
     def parsed_goals(self) -> tuple[Goal, ...]:

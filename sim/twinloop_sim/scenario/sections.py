@@ -8,21 +8,17 @@ from twinloop_sim import limits
 from twinloop_sim.backhaul.models import DelayModel, Kind
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.documents import Section
-from twinloop_sim.radio import wpan
-from twinloop_sim.radio.hardware import Technology
 from twinloop_sim.radio.parameters import Parameter
+from twinloop_sim.radio.regions import packaged_regions
+from twinloop_sim.technologies.registry import built_in_rules
 
-# The rules that come with Twinloop: what each is for, and its parameters.
-RULES: dict[str, tuple[Technology, dict[str, Parameter]]] = {
-    "adr": ("lorawan", {"margin_db": Parameter(tuple(range(0, 21, 2)), 10, (-20, 40))}),
-    "adaptive-backoff": (
-        "802.15.4",
-        {
-            "raise_above_pct": Parameter((5, 10, 20, 30, 50, 70), 20, (0, 100)),
-            "lower_below_pct": Parameter((0, 1, 2, 5, 10, 20), 5, (0, 100)),
-        },
-    ),
-}
+MAX_CHANNELS = 64
+
+
+def _known_region(name: Any) -> str:
+    if str(name).upper() not in packaged_regions():
+        raise InputError(unknown("region", str(name), packaged_regions()))
+    return str(name).upper()
 
 
 def _on_the_ground(point: Any) -> Any:
@@ -34,7 +30,7 @@ Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
 Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_on_the_ground)]
 Period = Annotated[float, Field(ge=1e-4, le=limits.MAX_DURATION_S)]
 DeviceCount = Annotated[int, Field(ge=1, le=limits.MAX_MIXED_DEVICES, strict=True)]
-Payload = Annotated[int, Field(ge=1, le=wpan.MAX_DATAGRAM_BYTES)]
+Payload = Annotated[int, Field(ge=1, le=limits.MAX_PAYLOAD_BYTES)]
 
 
 class Devices(Section):
@@ -107,10 +103,8 @@ class Propagation(Section):
 
 
 class Lorawan(Section):
-    region: Annotated[
-        Literal["EU868", "US915"], BeforeValidator(lambda name: str(name).upper())
-    ] = "EU868"
-    channels: int = Field(8, ge=1, le=64)
+    region: Annotated[str, BeforeValidator(_known_region)] = "EU868"
+    channels: int = Field(8, ge=1, le=MAX_CHANNELS)
     receive_paths: int = Field(8, ge=1, le=100_000)
     capture: bool = True
     duty_cycle_pct: float | None = Field(None, ge=0.1, le=100)
@@ -141,8 +135,8 @@ class LocalRule(Section):
     @property
     def tunable(self) -> dict[str, Parameter]:
         """A user's own rule has the parameters that it is given, and they take any number."""
-        if self.name in RULES:
-            return RULES[self.name][1]
+        if rule := built_in_rules().get(self.name):
+            return rule.parameters
         return {n: Parameter((v,), v, (-1e12, 1e12)) for n, v in self.parameters.items()}
 
     @property

@@ -1,6 +1,7 @@
 """One call that searches a scenario or a table."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 from twinloop_sim.arguments import several
@@ -60,7 +61,7 @@ def optimize(
     )
     chosen = [Goal.parse(goal) for goal in several(goals)]
     if isinstance(problem, Scenario):
-        space = Space.grid(problem.search_values(), is_consistent)
+        space = Space.grid(problem.search_values(), partial(is_consistent, problem.parameters))
         known, usual = list(REPORTED), problem.kpi_weights
         chosen += [g for g in problem.parsed_goals if g.kpi not in {goal.kpi for goal in chosen}]
     else:

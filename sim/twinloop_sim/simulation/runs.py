@@ -6,7 +6,6 @@ from functools import lru_cache
 
 from twinloop_sim.engine.engines import load_engine, replication_seed
 from twinloop_sim.engine.estimate import Levels, on_threads
-from twinloop_sim.engine.lorawan_load import caution_for
 from twinloop_sim.engine.network import Network
 from twinloop_sim.engine.tally import Tally
 from twinloop_sim.engine.traffic import Traffic, draw_traffic
@@ -78,7 +77,9 @@ class Runs:
 
             tally, levels = run_mixed(network, settings, seed, engine)
             return Done([tally], levels)
-        levels = Levels(len(network), caution=None if run.part else caution_for(network, settings))
+        levels = Levels(
+            len(network), caution=None if run.part else scenario.radio.caution(network, settings)
+        )
         if scenario.rule:
             steps = list(follow_rule(network, settings, rule_values, seed, engine, self.rule))
             return Done([tally for tally, _ in steps], levels, [means for _, means in steps])

@@ -82,7 +82,7 @@ def add_interval(evidence: Evidence, report: Report, before: Report, frames: int
     evidence.seconds += seconds
     if frames is not None:
         sent = frames
-        evidence.judged += frames
+        evidence.packets_with_known_fate += frames
         evidence.delivered += 1
     elif report.sent is not None and before.sent is not None:
         sent = report.sent - before.sent
@@ -90,16 +90,16 @@ def add_interval(evidence: Evidence, report: Report, before: Report, frames: int
         return
     evidence.sent += sent
     if seconds:
-        evidence.paced += sent
-        evidence.paced_s += seconds
+        evidence.timed_packets += sent
+        evidence.timed_s += seconds
     if report.delivered is not None and before.delivered is not None:
-        evidence.judged += sent
+        evidence.packets_with_known_fate += sent
         evidence.delivered += report.delivered - before.delivered
     if report.transmissions is not None and before.transmissions is not None:
-        evidence.attempted += sent
+        evidence.packets_with_known_tries += sent
         evidence.transmissions += report.transmissions - before.transmissions
     if report.payload_bytes is not None:
-        evidence.sized += sent
+        evidence.packets_with_known_size += sent
         evidence.payload_sum_bytes += sent * report.payload_bytes
 
 
@@ -111,13 +111,13 @@ def add_samples(state: DeviceState, report: Report) -> None:
     signal = state.snr if by_snr else state.rssi
     earlier_db = signal.last_db if signal.samples else None
     if report.rssi_dbm is not None:
-        evidence.rssis += 1
+        evidence.rssi_samples += 1
         evidence.rssi_sum_dbm += state.rssi.learn(report.rssi_dbm)
     if report.snr_db is not None:
-        evidence.snrs += 1
+        evidence.snr_samples += 1
         evidence.snr_sum_db += state.snr.learn(report.snr_db)
     if earlier_db is not None and (by_snr or report.rssi_dbm is not None):
-        evidence.spreads += 1
+        evidence.level_pairs += 1
         evidence.spread_sum_db2 += (signal.last_db - earlier_db) ** 2 / 2
     if report.latency_ms is not None:
         samples = report.latency_ms if isinstance(report.latency_ms, list) else [report.latency_ms]

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from twinloop_streams.device_stage.state import DeviceState, Frame
-from twinloop_streams.messages.device import Reception, Report, Telemetry, Uplink
+from twinloop_streams.device_stage.state import DeviceState
+from twinloop_streams.messages.device import Frame, Reception, Report, Telemetry, Uplink
 
 MAX_WINDOW_FRAMES = 100  # a window closes at this many, however short it has been
 # A device or its server may choose these anew for each frame. That is no new configuration.

@@ -17,7 +17,7 @@ from twinloop_streams.device_stage.evidence import (
 )
 from twinloop_streams.device_stage.state import DeviceState, Evidence, Summary
 from twinloop_streams.limits import MAX_CONFIG_KEYS
-from twinloop_streams.messages.device import Ack, Report, Telemetry
+from twinloop_streams.messages.device import Ack, Command, Report, Telemetry
 
 DEFAULT_WINDOW_S = 10.0
 WINDOW_PACKETS = 20  # a window with fewer says too little about delivery
@@ -27,6 +27,9 @@ def update_device(
     state: DeviceState, telemetry: Telemetry, window_s: float = DEFAULT_WINDOW_S
 ) -> list[Summary]:
     """Take one message into a device's state. Returns the summaries that it gives rise to."""
+    if telemetry.awaited:  # it comes from the dispatcher, so it is no sign of life
+        _await(state, telemetry.awaited)
+        return []
     state.last_seen = max(state.last_seen, telemetry.received)
     state.agent = telemetry.agent or state.agent
     summaries = _take_ack(state, telemetry.ack) if telemetry.ack else []
@@ -51,7 +54,11 @@ def _take_report(
         totals.sent += 1 + skipped
         totals.delivered += 1
     if kind == sequence.LATE:
-        if is_frame and skipped < 0 and state.evidence.delivered < state.evidence.judged:
+        if (
+            is_frame
+            and skipped < 0
+            and state.evidence.delivered < state.evidence.packets_with_known_fate
+        ):
             state.evidence.delivered += 1
             frames.add_late_frame(state, report, telemetry)
         return []
@@ -68,7 +75,7 @@ def _take_report(
         state.flags.append("counters_fell")
     epoch = state.epoch
     config = frames.usual_settings(state, report) if is_frame else report.config
-    summaries = _take_config(state, config, report.config_version, is_frame)
+    summaries = _take_config(state, config, _version_of(state, report), is_frame)
     if is_frame:
         frames.add_frame(state, report, telemetry, skipped)
     _describe(state, report, telemetry.region)
@@ -87,12 +94,27 @@ def _take_report(
     if is_frame or not is_mixed:
         add_samples(state, report)
     if report.time is not None and not fault:
-        state.evidence.transits += 1
+        state.evidence.timed_reports += 1
         state.evidence.transit_sum_ms += 1e3 * (telemetry.received - report.time)
     state.evidence.reports += 1
     if not state.summaries or epoch != state.epoch or _is_window_full(state, window_s):
         summaries.append(_summarise(state))
     return summaries
+
+
+def _await(state: DeviceState, command: Command) -> None:
+    newest = state.awaited.version if state.awaited else state.profile.config_version
+    if command.version > newest:
+        state.awaited = command
+
+
+def _version_of(state: DeviceState, report: Report) -> int | None:
+    """The version that a report gives, or that of the awaited command if it shows its values."""
+    awaited = state.awaited
+    if awaited and report.config and awaited.config.items() <= report.config.items():
+        state.awaited = None
+        return awaited.version
+    return report.config_version
 
 
 def _place(
@@ -188,11 +210,14 @@ def _is_window_full(state: DeviceState, window_s: float) -> bool:
 
 def _means(window: Evidence) -> dict[str, float]:
     ratios = {
-        "delivery_pct": (100 * min(window.delivered, window.judged), window.judged),
+        "delivery_pct": (
+            100 * min(window.delivered, window.packets_with_known_fate),
+            window.packets_with_known_fate,
+        ),
         "latency_ms": (window.latency_sum_ms, window.latencies),
         "power_mw": (1e3 * window.energy_j, window.metered_s),
-        "rssi_dbm": (window.rssi_sum_dbm, window.rssis),
-        "snr_db": (window.snr_sum_db, window.snrs),
+        "rssi_dbm": (window.rssi_sum_dbm, window.rssi_samples),
+        "snr_db": (window.snr_sum_db, window.snr_samples),
     }
     return {name: part / whole for name, (part, whole) in ratios.items() if whole > 1e-9}
 

@@ -9,7 +9,7 @@ from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.sequence import Boot
 from twinloop_streams.learners.forecast import Forecast
 from twinloop_streams.learners.signal import Signal
-from twinloop_streams.messages.device import Ack, AgentClock, Report, Uplink
+from twinloop_streams.messages.device import Ack, AgentClock, Command, Frame, Report
 
 
 class Evidence(Struct, array_like=True, gc=False):
@@ -18,11 +18,11 @@ class Evidence(Struct, array_like=True, gc=False):
     reports: float = 0.0
     seconds: float = 0.0
     sent: float = 0.0
-    paced: float = 0.0  # the packets sent in a known time,
-    paced_s: float = 0.0  # and that time
-    judged: float = 0.0  # the packets whose fate is known
+    timed_packets: float = 0.0  # the packets sent in a known time,
+    timed_s: float = 0.0  # and that time
+    packets_with_known_fate: float = 0.0
     delivered: float = 0.0
-    attempted: float = 0.0  # the packets whose transmissions are known
+    packets_with_known_tries: float = 0.0
     transmissions: float = 0.0
     metered_s: float = 0.0
     energy_j: float = 0.0
@@ -32,15 +32,15 @@ class Evidence(Struct, array_like=True, gc=False):
     sleep_s: float = 0.0
     latencies: float = 0.0
     latency_sum_ms: float = 0.0
-    rssis: float = 0.0
+    rssi_samples: float = 0.0
     rssi_sum_dbm: float = 0.0
-    snrs: float = 0.0
+    snr_samples: float = 0.0
     snr_sum_db: float = 0.0
-    spreads: float = 0.0  # pairs of successive levels,
+    level_pairs: float = 0.0  # pairs of successive levels,
     spread_sum_db2: float = 0.0  # and half their squared differences
-    sized: float = 0.0  # the packets whose size is known
+    packets_with_known_size: float = 0.0
     payload_sum_bytes: float = 0.0
-    transits: float = 0.0  # the reports with a believable time,
+    timed_reports: float = 0.0  # the reports with a believable time,
     transit_sum_ms: float = 0.0  # and how long after it they arrived
 
     def __add__(self, other: "Evidence") -> "Evidence":
@@ -48,17 +48,6 @@ class Evidence(Struct, array_like=True, gc=False):
 
     def __sub__(self, other: "Evidence") -> "Evidence":
         return Evidence(*map(sub, astuple(self), astuple(other)))
-
-
-class Frame(Struct, array_like=True, gc=False):
-    """A LoRaWAN frame that arrived."""
-
-    counter: int
-    time: float
-    missed: int  # the frames just before it that never arrived
-    spreading_factor: int | None
-    tx_power_dbm: float | None  # only an agent reports it
-    uplink: Uplink
 
 
 class Totals(Struct, gc=False):
@@ -93,6 +82,7 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     totals: Totals = field(default_factory=Totals)
     profile: Profile = field(default_factory=Profile)
     ack: Ack | None = None
+    awaited: Command | None = None  # its version is taken on once a report shows its values
     agent: AgentClock | None = None
     metered: Report | None = None  # the last with energy, if those between have had none
     flags: list[str] = []  # what was wrong with the newest report

@@ -3,27 +3,14 @@
 from collections.abc import Sequence
 
 from twinloop_streams.learners.frame_links.link import Link
-from twinloop_streams.learners.frame_links.long_run import MOST_HEARD, fit_long_run
 from twinloop_streams.learners.frame_links.observed import Surroundings
 from twinloop_streams.learners.frame_links.outages import find_outages
-from twinloop_streams.learners.frame_links.present import follow_present
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.sampler import Rates
 from twinloop_streams.twin.twin import Twin
 
-# A fit takes about 10 ms. A link is fitted again when its new frames are this share of those that
-# it was fitted to, and a few links in each window are fitted sooner.
-_DUE_SHARE, _WORTHWHILE_SHARE = 0.5, 0.03
-_EARLY_FITS = 20
+_EAGER_LINKS = 20  # in each window, those with most new frames are fitted before they are due
 _COLLISION_FADE = 0.9  # for each window
-
-
-def _new_share(link: Link) -> float:
-    return link.unfitted / (link.typical.frames if link.typical else 1)
-
-
-def _is_due(link: Link) -> bool:
-    return _new_share(link) >= _DUE_SHARE or len(link.heard) > MOST_HEARD
 
 
 def _add_frames(twin: Twin, rows: Sequence[int]) -> None:
@@ -71,10 +58,7 @@ def learn_frames(twin: Twin, rates: Rates) -> None:
     twin.calibration.outages = find_outages(twin.calibration.outages, witnesses)
 
     links = [(member, member.link) for row in rows if (member := twin.members[row]).link]
-    links.sort(key=lambda pair: _new_share(pair[1]), reverse=True)
+    links.sort(key=lambda pair: pair[1].new_share, reverse=True)
     for rank, (member, link) in enumerate(links):
-        around = _surroundings(twin, member)
-        if _is_due(link) or (rank < _EARLY_FITS and _new_share(link) >= _WORTHWHILE_SHARE):
-            fit_long_run(link, around)
-        follow_present(link, around)
+        link.learn(_surroundings(twin, member), is_eager=rank < _EAGER_LINKS)
         member.loss_db = twin.loss_of(member)

@@ -67,7 +67,7 @@ def _score_then_learn(
     rates = sampler.rates(settings)
     noise = {kpi: calibration.noise(kpi, measured.total) for kpi in TRACKED}
 
-    stretch = {kpi: fidelity.stretch for kpi, fidelity in calibration.fidelity.items()}
+    stretch = {kpi: fidelity.predict() for kpi, fidelity in calibration.fidelity.items()}
     predicted = twin.correct(measured.expected(rates), situation, noise, stretch)
     uncalibrated = measured.expected(sampler.rates(settings, twin.nominal))
     _score(calibration, measured.total, predicted, uncalibrated)
@@ -95,7 +95,7 @@ def _score_then_learn(
                 place = np.round(situation, 3).tolist()
                 calibration.offsets.learn(kpi, Residual(number, place, residual, noise[kpi]))
     _learn_latency_shape(twin, rates, np.round(situation, 3).tolist())
-    _learn_transit(calibration, measured.per("transit_sum_ms", "transits"))
+    _learn_transit(calibration, measured.per("transit_sum_ms", "timed_reports"))
     if (
         number % _PATH_LOSS_EVERY == SETTLING_WINDOWS * 2
         or number == calibration.drifted_at + SETTLING_WINDOWS * 2
@@ -160,17 +160,21 @@ def _look_for_drift(
         return []
     raw, judged = (
         measured.expected(rates),
-        np.where(measured["judged"] > 0, measured["judged"], np.nan),
+        np.where(
+            measured["packets_with_known_fate"] > 0, measured["packets_with_known_fate"], np.nan
+        ),
     )
     chance = rates.delivery + ((predicted["delivery_pct"] or 0) - (raw["delivery_pct"] or 0)) / 100
     chance = np.clip(chance, 0.0, 1.0)
     spread = np.sqrt((chance * (1 - chance) + 0.01) / judged + 0.005**2)
     errors = {
-        "delivery": (by_counters.per("delivered", "judged") - chance) / spread,
+        "delivery": (by_counters.per("delivered", "packets_with_known_fate") - chance) / spread,
         "level": physics.level_errors(twin, by_counters),
         "power": physics.current_errors(twin, measured, rates),
     }
-    drift = [name for name, values in errors.items() if calibration.drift.learn(name, values)]
+    for name, values in errors.items():
+        calibration.drift.learn(name, values)
+    drift = [name for name, values in errors.items() if calibration.drift.predict(name, values)]
     if drift:
         calibration.drifted_at = calibration.version + 1
         calibration.drifts += 1

@@ -9,7 +9,6 @@ from msgspec.structs import astuple
 from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.device_stage.evidence import SNR_SATURATES_DB
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.twin.calibration import Cohort, Member
 from twinloop_streams.twin.sampler import Rates
@@ -36,7 +35,12 @@ class Measured:
 
     def expected(self, rates: Rates) -> Kpis:
         """What the rates make of exactly these devices and packets."""
-        return rates.kpis(self["judged"], self["latencies"], self["metered_s"], self["attempted"])
+        return rates.kpis(
+            self["packets_with_known_fate"],
+            self["latencies"],
+            self["metered_s"],
+            self["packets_with_known_tries"],
+        )
 
     def cohorts(self) -> list[Cohort]:
         rows = defaultdict(list)
@@ -49,14 +53,12 @@ class Measured:
         ]
 
     def levels(self, scenario: Scenario) -> tuple[Floats, Floats]:
-        """Each device's mean level in dBm, and its number of samples.
-
-        LoRa works below the noise, where RSSI measures mostly noise, so there the SNR tells.
-        """
-        rssi_dbm, snr_db = self.per("rssi_sum_dbm", "rssis"), self.per("snr_sum_db", "snrs")
+        """Each device's mean level in dBm, and its number of samples."""
+        rssi_dbm, snr_db = (
+            self.per("rssi_sum_dbm", "rssi_samples"),
+            self.per("snr_sum_db", "snr_samples"),
+        )
         by_snr_dbm = scenario.hardware.noise_dbm + snr_db
-        uses_snr = np.isnan(rssi_dbm)
-        if scenario.technology == "lorawan":
-            uses_snr |= (snr_db < SNR_SATURATES_DB) | (by_snr_dbm > rssi_dbm)
-        samples = np.where(uses_snr, self["snrs"], self["rssis"])
+        uses_snr = scenario.radio.trusts_snr(rssi_dbm, snr_db, scenario.hardware.noise_dbm)
+        samples = np.where(uses_snr, self["snr_samples"], self["rssi_samples"])
         return np.where(uses_snr, by_snr_dbm, rssi_dbm), samples

@@ -15,7 +15,6 @@ from twinloop_streams.learners import links
 from twinloop_streams.learners.currents import Readings
 from twinloop_streams.learners.offsets import unwarp, warp
 from twinloop_streams.twin.calibration import observed_kpis
-from twinloop_streams.twin.fleet_network import sensitivity_dbm
 from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
 
@@ -33,23 +32,17 @@ _LATENCY_GATE = 0.4  # a latency further off than this has another cause, such a
 
 def _budget_db(twin: Twin) -> tuple[Floats, Floats]:
     """Each device's weakest receivable level, and the loss at which its signal falls to that."""
-    weakest_dbm = sensitivity_dbm(twin.network, twin.settings)
+    weakest_dbm = twin.network.sensitivity_dbm(twin.settings)
     return weakest_dbm, twin.settings["tx_power_dbm"] - weakest_dbm
 
 
 def level_errors(twin: Twin, measured: Measured) -> Floats:
-    fading_db, (weakest_dbm, budget_db) = twin.calibration.fading.deviation_db, _budget_db(twin)
+    fading_db, (weakest_dbm, budget_db) = twin.calibration.fading.predict(), _budget_db(twin)
     level_dbm, samples = measured.levels(twin.scenario)
     margin_db = budget_db - twin.network.loss_db.min(axis=1)
     expected_dbm = weakest_dbm + links.expected_level_db(margin_db, fading_db)
     expected_dbm = np.maximum(expected_dbm, twin.scenario.hardware.rssi_floor_dbm)
     return (level_dbm - expected_dbm) / np.sqrt(1 + fading_db**2 / np.maximum(samples, 1))
-
-
-def _attempts_allowed(twin: Twin) -> Floats:
-    if twin.scenario.technology == "lorawan":
-        return np.where(twin.settings["confirmed"], twin.scenario.lorawan.max_transmissions, 1.0)
-    return np.asarray(twin.settings["frame_retries"]) + 1.0
 
 
 def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -> None:
@@ -59,8 +52,10 @@ def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -
     margin_db = budget_db - twin.network.loss_db.min(axis=1)
 
     # What the simulation lost beyond weak signal is the share of collisions and interference.
-    counts_attempts = measured["attempted"] > 0
-    attempts = np.where(counts_attempts, 1.0, _attempts_allowed(twin))
+    counts_attempts = measured["packets_with_known_tries"] > 0
+    attempts = np.where(
+        counts_attempts, 1.0, twin.scenario.radio.attempts_allowed(twin.scenario, twin.settings)
+    )
     per_attempt = np.where(
         counts_attempts,
         np.minimum(rates.delivery / np.maximum(rates.transmissions, 1e-9), 1.0),
@@ -72,8 +67,10 @@ def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -
         level_db=level_dbm - weakest_dbm,
         levels=samples,
         floor_db=twin.scenario.hardware.rssi_floor_dbm - weakest_dbm,
-        trials=np.where(counts_attempts, measured["transmissions"], measured["judged"])
-        * (measured["judged"] > 0),
+        trials=np.where(
+            counts_attempts, measured["transmissions"], measured["packets_with_known_fate"]
+        )
+        * (measured["packets_with_known_fate"] > 0),
         successes=measured["delivered"],
         attempts=attempts,
         survival=np.clip((per_attempt * rates.sent + 50 * usual) / (strong + 50), 0.0, 1.0),
@@ -96,9 +93,9 @@ def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -
     # Silence from a link already believed dead is no news; heard again and again, it would
     # push the belief ever further out.
     is_news = is_first | (samples > 0) | (seen.successes > 0)
-    is_news |= seen.trials * ndtr(margin_db / twin.calibration.fading.deviation_db) > _NEWSWORTHY
+    is_news |= seen.trials * ndtr(margin_db / twin.calibration.fading.predict()) > _NEWSWORTHY
     margin_db, variance_db2 = links.update_margins(
-        margin_db, variance_db2, seen, calibration.fading.deviation_db
+        margin_db, variance_db2, seen, calibration.fading.predict()
     )
     for row in np.flatnonzero(is_news & (samples + seen.trials > 0)):
         member = members[row]
@@ -106,9 +103,9 @@ def learn_links(twin: Twin, measured: Measured, rates: Rates, *, reopen: bool) -
         member.loss_variance_db2, member.shifts = float(variance_db2[row]), shifts[row]
 
     # The receiver's floor would hide some of the spread, and a shift would add to it.
-    clear_db = seen.floor_db + 1.5 * calibration.fading.deviation_db
+    clear_db = seen.floor_db + 1.5 * calibration.fading.predict()
     if not reopen and (usable := margin_db > clear_db).any():
-        squares_db2, pairs = measured["spread_sum_db2"], measured["spreads"]
+        squares_db2, pairs = measured["spread_sum_db2"], measured["level_pairs"]
         calibration.fading.learn(squares_db2[usable], pairs[usable], margin_db[usable])
 
 
@@ -145,7 +142,7 @@ def learn_currents(twin: Twin, measured: Measured, rates: Rates) -> None:
     readings = Readings(shares[rows], current_ma[rows], earlier[:, :-1], earlier[:, -1])
     currents, hardware = twin.calibration.currents, twin.scenario.hardware
     believed = currents.learn(hardware, readings)
-    ratios = readings.current_ma / (readings.shares @ currents.estimate(hardware).mean_ma + 1e-9)
+    ratios = readings.current_ma / (readings.shares @ currents.predict(hardware).mean_ma + 1e-9)
     for member, ratio, counts in zip(
         members, np.clip(ratios, 0.5, 2.0).tolist(), believed, strict=True
     ):
@@ -190,7 +187,7 @@ def learn_interference(twin: Twin, measured: Measured, sampler: Sampler, network
     moved: Floats = np.zeros(2)
     if rows:
         columns = map(np.array, zip(*rows, strict=True))
-        moved = calibration.interference.learn(twin.scenario.technology, *columns)
+        moved = calibration.interference.learn(twin.scenario.radio.priors, *columns)
     return {
         kpi: unwarp(kpi, expected + float(slopes @ moved))
         for kpi, (expected, slopes) in _linearise(measured, runs).items()

@@ -131,11 +131,11 @@ def _learn_traffic(member: Member, fresh: Evidence, now: float) -> None:
         longest_s = max(2 * member.window_s, member.last_window_s) or window_s
         member.window_s = max(min(window_s, longest_s), _RATE_FADE * member.window_s)
         member.last_window_s = window_s
-    member.packets = _RATE_FADE * member.packets + fresh.paced
-    member.seconds = _RATE_FADE * member.seconds + fresh.paced_s
-    if fresh.sized:
-        payload_bytes = fresh.payload_sum_bytes / fresh.sized
+    member.packets = _RATE_FADE * member.packets + fresh.timed_packets
+    member.seconds = _RATE_FADE * member.seconds + fresh.timed_s
+    if fresh.packets_with_known_size:
+        payload_bytes = fresh.payload_sum_bytes / fresh.packets_with_known_size
         known = member.payload_bytes or payload_bytes
-        member.payload_bytes = known + fresh.sized / max(member.packets, fresh.sized) * (
-            payload_bytes - known
-        )
+        member.payload_bytes = known + fresh.packets_with_known_size / max(
+            member.packets, fresh.packets_with_known_size
+        ) * (payload_bytes - known)

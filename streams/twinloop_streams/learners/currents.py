@@ -15,7 +15,6 @@ River's ``BayesianLinearRegression`` forgets its prior too, and then turns to Na
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec import Struct
 
 from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.calibrate.energy.currents import (
@@ -25,6 +24,7 @@ from twinloop_sim.calibrate.energy.currents import (
     unexplained_ma,
 )
 from twinloop_sim.radio.hardware import CURRENTS, Hardware
+from twinloop_streams.learners.protocol import Saved
 
 _SIZE = len(CURRENTS)
 _FADE = 0.95  # for each window
@@ -45,7 +45,7 @@ class Readings:
     earlier_current_ma: Floats
 
 
-class Currents(Struct, omit_defaults=True):
+class Currents(Saved, omit_defaults=True):
     levels: list[list[float]] = []  # second moments of shares and current
     changes: list[list[float]] = []
     windows: int = 0
@@ -57,14 +57,14 @@ class Currents(Struct, omit_defaults=True):
         nothing = np.zeros((_SIZE + 1, _SIZE + 1))
         return np.array(self.levels or nothing), np.array(self.changes or nothing)
 
-    def estimate(self, hardware: Hardware) -> CurrentEstimate:
+    def predict(self, hardware: Hardware) -> CurrentEstimate:
         return solve_currents(hardware, self.unexplained_ma, np.add(*self._stored()))
 
     def forget(self) -> None:
         self.levels, self.changes, self.windows = [], [], 0
 
     def _believable(self, hardware: Hardware, readings: Readings) -> Bools:
-        ratio = readings.current_ma / (readings.shares @ self.estimate(hardware).mean_ma + 1e-9)
+        ratio = readings.current_ma / (readings.shares @ self.predict(hardware).mean_ma + 1e-9)
         usual = np.abs(np.log(ratio)) < np.log(_OUTLIER_RATIO)
         self.surprises = 0 if usual.mean() >= 0.5 else self.surprises + 1
         if self.surprises >= (1 if len(ratio) >= _OUTLIER_PATIENCE else _OUTLIER_PATIENCE):

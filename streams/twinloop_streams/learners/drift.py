@@ -4,36 +4,42 @@ ADWIN's state is private, so the errors are what is stored, and it is rebuilt fr
 """
 
 import numpy as np
-from msgspec import Struct
 
 from twinloop_sim.arrays import Floats
+from twinloop_streams.learners.protocol import Saved
 
 _KEPT = 256
 _PER_WINDOW = 32  # devices are pooled into at most this many errors
 _CLIP = 6.0
+_LEAST_WINDOWS = 3
 
 
-class Drift(Struct, omit_defaults=True):
+def _pooled(errors: Floats) -> list[float]:
+    errors = np.clip(errors[np.isfinite(errors)], -_CLIP, _CLIP)
+    groups = np.array_split(errors, min(len(errors), _PER_WINDOW)) if len(errors) else []
+    return [round(float(group.mean()), 2) for group in groups]
+
+
+class Drift(Saved, omit_defaults=True):
     errors: dict[str, list[float]] = {}
 
     def forget(self) -> None:
         self.errors = {}
 
-    def learn(self, measure: str, errors: Floats) -> bool:
-        """Take one window's errors, in standard deviations. Returns whether their mean moved."""
+    def learn(self, measure: str, errors: Floats) -> None:
+        """Take one window's errors, in standard deviations."""
+        if pooled := _pooled(errors):
+            self.errors[measure] = [*self.errors.get(measure, []), *pooled][-_KEPT:]
+
+    def predict(self, measure: str, last_errors: Floats) -> bool:
+        """Whether the mean error has moved. ``last_errors`` are those that were just learned."""
         from river.drift import ADWIN  # importing River takes a second
 
-        errors = np.clip(errors[np.isfinite(errors)], -_CLIP, _CLIP)
-        if not len(errors):
-            return False
-        groups = np.array_split(errors, min(len(errors), _PER_WINDOW))
-        fresh = [round(float(group.mean()), 2) for group in groups]
-        history = [*self.errors.get(measure, []), *fresh][-_KEPT:]
-        self.errors[measure] = history
-        if len(history) < 3 * len(fresh):
+        history, per_window = self.errors.get(measure, []), len(_pooled(last_errors))
+        if not per_window or len(history) < _LEAST_WINDOWS * per_window:
             return False
         # It looks once, at the end: errors within a window are in no meaningful order.
-        detector = ADWIN(clock=len(history), min_window_length=max(len(fresh) // 2, 5))
+        detector = ADWIN(clock=len(history), min_window_length=max(per_window // 2, 5))
         for error in history:
             detector.update(error)
         return bool(detector.drift_detected)

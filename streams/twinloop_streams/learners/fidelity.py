@@ -2,9 +2,8 @@
 
 import math
 
-from msgspec import Struct
-
 from twinloop_sim.engine.estimate import CONFIDENCE
+from twinloop_streams.learners.protocol import Saved
 
 _RECENT_WINDOWS = 10
 _FIRST_GUESSES = 2  # windows; they can be so far off that they would stay recent for dozens more
@@ -19,7 +18,7 @@ def error_of(kpi: str, predicted: float, observed: float) -> float:
     return miss if kpi == "delivery_pct" else 100 * miss / max(observed, 1e-12)
 
 
-class Fidelity(Struct):
+class Fidelity(Saved):
     """Mean absolute errors on one KPI."""
 
     windows: int = 0
@@ -44,6 +43,10 @@ class Fidelity(Struct):
         recent = min(max(self.windows - _FIRST_GUESSES, 1), _RECENT_WINDOWS)
         self.recent_calibrated += (calibrated - self.recent_calibrated) / recent
         self.recent_uncalibrated += (uncalibrated - self.recent_uncalibrated) / recent
+
+    def predict(self) -> float:
+        """What the next window's interval must be multiplied by, to hold 90% of the time."""
+        return self.stretch
 
     def learn_dispersion(self, surprise: float) -> None:
         """``surprise`` is an error over the noise that independent packets would give."""

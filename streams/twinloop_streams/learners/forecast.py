@@ -2,20 +2,20 @@
 
 import math
 
-from msgspec import Struct
+from twinloop_streams.learners.protocol import Saved
 
 _GAINS = (0.02, 0.1, 0.5)
 _ERROR_GAIN = 0.05
 _KEENNESS = 10.0  # how sharply the average with the least recent error is preferred
 
 
-class Forecast(Struct, array_like=True, gc=False):
+class Forecast(Saved, array_like=True, gc=False):
     windows: int = 0
     averages: tuple[float, ...] = (0.0, 0.0, 0.0)
     errors: tuple[float, ...] = (0.0, 0.0, 0.0)
 
-    @property
-    def value(self) -> float | None:
+    def predict(self) -> float | None:
+        """The value of the next window, or None before the first."""
         if not self.windows:
             return None
         least = min(self.errors)

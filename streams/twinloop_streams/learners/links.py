@@ -7,10 +7,10 @@ the mean of those frames is that of a truncated normal, and their share is its u
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec import Struct
 from scipy.special import log_ndtr, ndtr
 
 from twinloop_sim.arrays import Bools, Floats
+from twinloop_streams.learners.protocol import Saved
 
 PRIOR_VARIANCE_DB2 = 15.0**2
 _PRIOR_FADING_DB = 3.0
@@ -87,19 +87,19 @@ def like_the_others(margin_db: Floats, guess_db: Floats, unheard: Bools) -> tupl
     return guess_db[unheard] + strays_db.mean(), float(strays_db.var(ddof=1)) + 4.0
 
 
-class Fading(Struct, omit_defaults=True):
+class Fading(Saved, omit_defaults=True):
     """The fleet's fading, from the spread between successive levels, undoing the truncation."""
 
     squares_db2: float = 0.0
     weight: float = 0.0
 
-    @property
-    def deviation_db(self) -> float:
+    def predict(self) -> float:
+        """The standard deviation of the fading, in decibels."""
         variance = (self.squares_db2 + 5 * _PRIOR_FADING_DB**2) / (self.weight + 5)
         return min(max(variance**0.5, 1.0), 12.0)
 
     def learn(self, squares_db2: Floats, pairs: Floats, margin_db: Floats) -> None:
-        z = np.maximum(margin_db / self.deviation_db, -1.0)
+        z = np.maximum(margin_db / self.predict(), -1.0)
         kept = 1 - _mills(z) * (_mills(z) + z)
         self.squares_db2 = _FADE * self.squares_db2 + float(squares_db2.sum())
         self.weight = _FADE * self.weight + float(pairs @ kept)

@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.kpis import LATENCY_PERCENTILES
+from twinloop_streams.learners.protocol import Saved
 
 _KEPT = 48  # windows
 _LENGTH = 0.6  # each parameter spans 1, and so does a fourfold load
@@ -54,7 +55,7 @@ class Residual(Struct, array_like=True, frozen=True):
     noise: float
 
 
-class Offsets(Struct, omit_defaults=True):
+class Offsets(Saved, omit_defaults=True):
     residuals: dict[str, list[Residual]] = {}
 
     def learn(self, kpi: str, residual: Residual) -> None:

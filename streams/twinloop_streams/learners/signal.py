@@ -2,7 +2,7 @@
 
 import math
 
-from msgspec import Struct
+from twinloop_streams.learners.protocol import Saved
 
 _MEMORY = 50  # samples
 _CLIP = 3.0  # standard deviations
@@ -17,7 +17,7 @@ def _within(value: float, reach: float) -> float:
     return reach if value > reach else -reach if value < -reach else value
 
 
-class Signal(Struct, array_like=True, gc=False):
+class Signal(Saved, array_like=True, gc=False):
     mean_db: float = 0.0
     last_db: float = 0.0
     variance_db2: float = _PRIOR_VARIANCE_DB2
@@ -50,6 +50,10 @@ class Signal(Struct, array_like=True, gc=False):
         self.mean_db += error / min(self.samples, _MEMORY)
         self.last_db = accepted_db
         return accepted_db
+
+    def predict(self) -> float | None:
+        """The mean level since its last shift, or None without a sample."""
+        return self.mean_db if self.samples else None
 
     def expect_shift(self, shift_db: float) -> None:
         self.mean_db += shift_db

@@ -60,6 +60,17 @@ class Ack(Struct, frozen=True, omit_defaults=True):
     config: ReportedConfig | None = None
 
 
+class Abilities(Struct, frozen=True, omit_defaults=True, kw_only=True):
+    """What can be done to a fleet's devices. The defaults are those of devices with our agent."""
+
+    # The parameters that can be set, each with its values or with None for any. None means all.
+    settable: dict[str, list[bool | int | float] | None] | None = None
+    goes_back_by_itself: bool = True  # a device undoes a trial that nobody confirms
+    # A device shows that it has obeyed by the command's version, or only by its reported values.
+    confirms_by: Literal["version", "values"] = "version"
+    commands_per_s: float | None = None  # for the whole fleet
+
+
 class AgentClock(Struct, frozen=True, array_like=True, gc=False):
     """What it takes to tell an agent, which has no wall clock, when a command expires."""
 
@@ -92,9 +103,10 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     report: Report | None = None
     ack: Ack | None = None
     # Set for a LoRaWAN frame, whose ``seq`` counts frames on the air: there a gap is radio loss.
-    region: Literal["EU868", "US915"] | None = None
+    region: str | None = None
     agent: AgentClock | None = None
     uplink: Uplink | None = None
+    awaited: Command | None = None  # it was sent to a device that confirms by its values
 
 
 class DeadLetter(Struct, frozen=True):
@@ -104,3 +116,14 @@ class DeadLetter(Struct, frozen=True):
     payload: bytes  # cut to the size limit of a message
     size_bytes: int
     fleet: str | None = None  # whose LoRaWAN server sent it
+
+
+class Frame(Struct, array_like=True, gc=False):
+    """A LoRaWAN frame that arrived."""
+
+    counter: int
+    time: float
+    missed: int  # the frames just before it that never arrived
+    spreading_factor: int | None
+    tx_power_dbm: float | None  # only an agent reports it
+    uplink: Uplink

@@ -10,7 +10,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import faust
@@ -21,6 +20,7 @@ from twinloop_streams.log.kafka.cluster import MAX_RECORD_BYTES, KafkaSettings
 from twinloop_streams.log.kafka.log import KafkaLog
 from twinloop_streams.log.kafka.reader import SESSION_TIMEOUT_MS
 from twinloop_streams.log.protocol import Topic
+from twinloop_streams.runtime.faust_offsets import commit_past_markers
 from twinloop_streams.runtime.fleets import Fleets
 from twinloop_streams.runtime.workers import FLEET_READER
 from twinloop_streams.twin.calibration import Calibration, Member
@@ -39,17 +39,6 @@ def _credentials(settings: KafkaSettings) -> Any:
         mechanism=settings.sasl_mechanism,
         ssl_context=settings.tls,
     )
-
-
-def _next_position(consumer: Any, place: Any) -> int | None:
-    """Events are done in order, so it follows the last that was acknowledged.
-
-    Faust's own stops at each transaction's marker, and so falls behind without bound.
-    """
-    last: int | None = max(consumer._acked[place], default=None)
-    for noted in consumer._acked, consumer._acked_index, consumer._gap:
-        noted[place].clear()
-    return None if last is None else last + 1
 
 
 class FaustFleetWorker:
@@ -100,7 +89,7 @@ class FaustFleetWorker:
         }
         app.agent(app.topic(cluster.name(SUMMARIES), **_RAW), name="learn")(self._learn)
         app.producer.buffer.max_messages = _BUFFERED_WRITES
-        app.consumer._new_offset = partial(_next_position, app.consumer)
+        commit_past_markers(app.consumer)
         app.on_rebalance_complete.connect(self._on_recovered, weak=False)
         return app
 

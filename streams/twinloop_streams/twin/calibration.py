@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from twinloop_sim.engine.tally import ratio
 from twinloop_sim.kpis import Intervals, Kpis
 from twinloop_sim.radio.learned_loss import LossModel
-from twinloop_streams.device_stage.state import Evidence, Frame, Summary
+from twinloop_streams.device_stage.state import Evidence, Summary
 from twinloop_streams.learners.currents import Currents
 from twinloop_streams.learners.drift import Drift
 from twinloop_streams.learners.fidelity import Fidelity
@@ -17,12 +17,14 @@ from twinloop_streams.learners.frame_links.outages import Outage
 from twinloop_streams.learners.interference import InterferenceBelief
 from twinloop_streams.learners.links import PRIOR_VARIANCE_DB2, Fading
 from twinloop_streams.learners.offsets import Offsets
+from twinloop_streams.messages.device import Abilities, Frame
 
 
 class FleetDefinition(Struct, frozen=True):
     name: str
     scenario: dict[str, Any] | None = None  # None: work it out from the telemetry
     control: dict[str, Any] = {}
+    abilities: Abilities = Abilities()  # of its connector
 
 
 class Member(Struct, omit_defaults=True, gc=False):
@@ -115,19 +117,23 @@ class Window(Struct, frozen=True):
 
 
 def observed_kpis(evidence: Evidence) -> Kpis:
-    delivered = min(max(evidence.delivered, 0), evidence.judged)  # packets span windows
+    delivered = min(
+        max(evidence.delivered, 0), evidence.packets_with_known_fate
+    )  # packets span windows
     return {
-        "delivery_pct": ratio(100 * delivered, evidence.judged),
+        "delivery_pct": ratio(100 * delivered, evidence.packets_with_known_fate),
         "latency_ms": ratio(evidence.latency_sum_ms, evidence.latencies),
         "power_mw": ratio(1e3 * evidence.energy_j, evidence.metered_s),
-        "transmissions_per_packet": ratio(evidence.transmissions, evidence.attempted),
+        "transmissions_per_packet": ratio(
+            evidence.transmissions, evidence.packets_with_known_tries
+        ),
     }
 
 
 def sampling_noise(kpi: str, evidence: Evidence) -> float:
     """Standard deviation of a KPI if packets were independent, on the scale of ``offsets.warp``."""
     if kpi == "delivery_pct":  # a collision takes two packets, so half of them count
-        return float((0.5 / max(evidence.judged, 1)) ** 0.5)
+        return float((0.5 / max(evidence.packets_with_known_fate, 1)) ** 0.5)
     if kpi == "latency_ms":
         return float(0.7 / max(evidence.latencies, 1) ** 0.5)
     return float((0.002**2 + 0.25 / max(evidence.sent, 25)) ** 0.5)

@@ -7,9 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from twinloop_sim.arrays import Floats
-from twinloop_sim.engine.network import Network, Settings
-from twinloop_sim.radio import lora, wpan
-from twinloop_sim.radio.links import gateway_loss_db
+from twinloop_sim.engine.network import Network, links_to_gateways
 from twinloop_sim.radio.parameters import Config, Parameter, Value
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m, sunflower_m
 from twinloop_sim.scenario.model import Scenario
@@ -32,25 +30,17 @@ def config_in_force(
     config = dict(defaults)
     for name, value in reported.items():
         if parameter := parameters.get(name):
-            options = lora.SPREADING_FACTORS if name == "spreading_factor" else parameter.values
+            options = parameter.simulated or parameter.values
             if parameter.bounds:
                 config[name] = min(max(value, -40), 30)
             else:
                 config[name] = (
                     value if value in options else min(options, key=lambda o: abs(o - value))
                 )
-    if "min_be" in config:
-        config["max_be"] = max(config["max_be"], config["min_be"])
+    for name, parameter in parameters.items():
+        if parameter.at_most:
+            config[parameter.at_most] = max(config[parameter.at_most], config[name])
     return config
-
-
-def sensitivity_dbm(network: Network, settings: Settings) -> Floats:
-    """The level at which each device's frames begin to arrive."""
-    if network.scenario.technology == "lorawan":
-        snr_db = lora.required_snr_db(np.broadcast_to(settings["spreading_factor"], len(network)))
-    else:
-        snr_db = wpan.required_snr_db(network.payload_bytes)
-    return network.scenario.hardware.noise_dbm + snr_db
 
 
 def _positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
@@ -71,7 +61,7 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         return Network.from_scenario(scenario)
     devices, hardware = scenario.devices, scenario.hardware
     devices_m, gateways_m = _positions_m(scenario, members), place_gateways_m(scenario)
-    index, loss_db = gateway_loss_db(scenario.technology, scenario.path_loss, devices_m, gateways_m)
+    index, loss_db = links_to_gateways(scenario, scenario.path_loss, devices_m, gateways_m)
     # The scenario's period counts as one packet's worth of evidence.
     periods_s = [
         (m.seconds + min(devices.period_s, m.seconds or np.inf)) / (m.packets + 1) for m in members
@@ -88,7 +78,7 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         site_seed=0,
         fading_db=np.full(len(members), scenario.fading_db),
         period_s=np.maximum(periods_s, 1e-4),
-        payload_bytes=np.minimum(payloads, 242) if scenario.technology == "lorawan" else payloads,
+        payload_bytes=np.minimum(payloads, scenario.radio.largest_payload_bytes(scenario)),
         currents_ma=hardware.currents_ma,
         voltage_v=hardware.voltage_v,
         backhaul=scenario.backhaul,
@@ -117,10 +107,10 @@ def calibrated_network(
         nominal,
         currents_ma=np.outer(
             [member.current_ratio for member in members] or [1.0],
-            calibration.currents.estimate(hardware).mean_ma,
+            calibration.currents.predict(hardware).mean_ma,
         ),
         voltage_v=float(np.median(voltages)) if voltages else hardware.voltage_v,
-        interference=calibration.interference.mean,
+        interference=calibration.interference.predict(),
         backhaul=_fitted_backhaul(nominal, calibration.transit_ms),
     )
     learned_db = np.array([member.loss_db for member in members], dtype=float)
@@ -139,5 +129,5 @@ def calibrated_network(
             reference_loss_db=nominal.path_loss.reference_loss_db + shared_db,
             shadowing_db=min(spread_db, _MOST_SHADOWING_DB),
         ),
-        fading_db=np.sqrt(calibration.fading.deviation_db**2 + doubt_db2),
+        fading_db=np.sqrt(calibration.fading.predict() ** 2 + doubt_db2),
     )

@@ -6,59 +6,69 @@ from statistics import median
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import validate
 from twinloop_sim.limits import MAX_DURATION_S
-from twinloop_sim.radio.lora import REGIONS
 from twinloop_sim.scenario.model import Scenario
-from twinloop_sim.scenario.sections import Lorawan
+from twinloop_sim.technologies.protocol import Heard, Technology
+from twinloop_sim.technologies.registry import technologies
 from twinloop_streams.twin.calibration import FleetDefinition, Member
 
-# Only the uncalibrated twin relies on these: the calibrated one learns each link and rate.
-_RADIUS_M = {"802.15.4": 20.0, "lorawan": 1_000.0}
-_PERIOD_S = {"802.15.4": 10.0, "lorawan": 600.0}
-_FRAMES_FOR_CHANNELS = 40
+_FRAMES_FOR_CHANNELS = 40  # by then a device has used each of eight channels, 96 times in 100
+_MOST_DEVICES = 1_000  # in the scenario; the members decide the real number
+_USUAL_PAYLOAD_BYTES = 20
 
 
-def _technology_of(member: Member) -> str | None:
-    profile = member.summary.profile
-    if profile.region or "spreading_factor" in profile.config:
-        return "lorawan"
-    return "802.15.4" if "min_be" in profile.config else None
+def _technologies_of(members: Sequence[Member]) -> list[Technology]:
+    """One for each member that shows its technology. A later one in the registry wins a tie."""
+    known, found = list(technologies().values())[::-1], []
+    for member in members:
+        profile = member.summary.profile
+        found += [each for each in known if each.recognises(profile.config, profile.region)][:1]
+    return found
 
 
 def check_technology(scenario: Scenario, members: Sequence[Member]) -> None:
-    others = [t for t in map(_technology_of, members) if t not in (None, scenario.technology)]
+    """Raise ``InputError`` if most of the members are of another technology than the scenario."""
+    others = [each.name for each in _technologies_of(members) if each is not scenario.radio]
     if 2 * len(others) > len(members):
         raise InputError(f"its scenario is {scenario.technology}, but its devices are {others[0]}")
 
 
-def _channels_heard(members: Sequence[Member]) -> int:
-    """The most that one device was heard on, once it has had time to use them all."""
-    counts = [
-        len(member.link.channels_hz)
-        for member in members
-        if member.link
-        and member.link.frames >= _FRAMES_FOR_CHANNELS
-        and all(member.link.channels_hz)
+def _heard(members: Sequence[Member]) -> Heard:
+    regions = (member.summary.profile.region for member in members)
+    links = [member.link for member in members if member.link]
+    channels = [
+        len(link.channels_hz)
+        for link in links
+        if link.frames >= _FRAMES_FOR_CHANNELS and all(link.channels_hz)
     ]
-    return min(max(counts, default=Lorawan().channels), 64)
+    return Heard(region=next(filter(None, regions), None), channels=max(channels, default=None))
+
+
+def _infer_scenario(members: Sequence[Member]) -> Scenario:
+    known = list(technologies().values())
+    technology = max(_technologies_of(members), key=known.index, default=known[0])
+    periods_s = [member.seconds / member.packets for member in members if member.packets]
+    period_s = median(periods_s or [technology.priors.period_s])
+    document = {
+        "technology": technology.name,
+        "devices": {
+            "count": min(max(len(members), 1), _MOST_DEVICES),
+            "radius_m": technology.priors.radius_m,
+            "period_s": min(max(period_s, 1e-3), MAX_DURATION_S),
+            "payload_bytes": 1,
+        },
+        **technology.sections_for(_heard(members)),
+    }
+    scenario = validate(Scenario, document, "the inferred scenario")
+
+    # The smallest payload, so that the scenario rules out no setting that some device may use.
+    sizes = [member.payload_bytes for member in members if member.payload_bytes]
+    smallest = max(round(min(sizes, default=_USUAL_PAYLOAD_BYTES)), 1)
+    payload_bytes = min(smallest, technology.largest_payload_bytes(scenario))
+    return scenario.changed({"devices": {"payload_bytes": payload_bytes}}, "the inferred scenario")
 
 
 def scenario_of(definition: FleetDefinition | None, members: Sequence[Member]) -> Scenario:
+    """The fleet's own scenario, or else one that fits what its members have reported."""
     if definition and definition.scenario:
         return validate(Scenario, definition.scenario, f"the scenario of {definition.name}")
-    profiles = [member.summary.profile for member in members]
-    technology = "lorawan" if "lorawan" in map(_technology_of, members) else "802.15.4"
-    periods = [member.seconds / member.packets for member in members if member.packets]
-    region = next((profile.region for profile in profiles if profile.region), "EU868")
-    payloads = [member.payload_bytes for member in members if member.payload_bytes]
-    largest = max(REGIONS[region].max_payload_bytes)
-    document = {
-        "technology": technology,
-        "devices": {
-            "count": min(max(len(members), 1), 1_000),  # the members decide the real number
-            "radius_m": _RADIUS_M[technology],
-            "period_s": min(max(median(periods or [_PERIOD_S[technology]]), 1e-3), MAX_DURATION_S),
-            "payload_bytes": min(max(round(min(payloads or [20])), 1), largest),
-        },
-        "lorawan": {"region": region, "channels": _channels_heard(members)},
-    }
-    return validate(Scenario, document, "the inferred scenario")
+    return _infer_scenario(members)

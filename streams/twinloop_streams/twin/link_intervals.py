@@ -8,9 +8,9 @@ from scipy.special import ndtr, ndtri
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import CONFIDENCE
-from twinloop_sim.engine.lorawan_measured import measured_chances
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.radio.measured_links import Explanation, MeasuredLinks
+from twinloop_sim.technologies.lorawan.measured import measured_chances
 from twinloop_streams.learners.frame_links.imputation import DRAWS
 from twinloop_streams.learners.frame_links.tally import DAY_S
 

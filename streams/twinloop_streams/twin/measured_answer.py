@@ -8,9 +8,9 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import Estimate
-from twinloop_sim.engine.lorawan_measured import needed_level_db
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.radio.measured_links import MeasuredLinks
+from twinloop_sim.technologies.lorawan.measured import needed_level_db
 from twinloop_streams.learners.frame_links.tally import DAY_S
 from twinloop_streams.twin.link_intervals import ENDS, possibilities
 

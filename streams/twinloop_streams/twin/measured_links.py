@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.network import Network
-from twinloop_sim.radio import lora
-from twinloop_sim.radio.measured_links import SCORES, MeasuredLinks
+from twinloop_sim.radio.measured_links import MIDDLE, SCORES, MeasuredLinks
+from twinloop_sim.technologies.lorawan import phy
 from twinloop_streams.learners.frame_links.imputation import DRAWS
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.tally import unpack
@@ -19,7 +19,6 @@ from twinloop_streams.twin.calibration import Member
 # The long run over the conditions that were seen, or the conditions of the last windows.
 Horizon = Literal["typical", "now"]
 
-MIDDLE = len(SCORES) // 2  # the median's place among the quantiles
 _PRESENT_FRAMES = 60  # that the present rests on
 _DRAW_SCORES = np.append(0.0, ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
 _LEAST_DAY_SHARE, _MOST_DAY_SHARE = 0.02, 0.9
@@ -36,12 +35,6 @@ def is_fitted(member: Member) -> bool:
     return member.link is not None and member.link.present is not None
 
 
-def median_level_db(link: Link) -> float:
-    """The link's median SNR in the long run, less the power that its frames were sent with."""
-    assert link.typical is not None and link.shape is not None
-    return float(unpack(link.typical.levels)[0, MIDDLE]) + link.shape.receiver_db
-
-
 def has_unknown_power(member: Member) -> bool:
     """Whether the server's ADR sets its power, which no uplink tells."""
     profile = member.summary.profile
@@ -50,12 +43,12 @@ def has_unknown_power(member: Member) -> bool:
 
 def _unknown_power_db(member: Member, link: Link, assumed_dbm: float) -> float:
     """ADR lowers the power only at the fastest rate, and only while it has its margin left."""
-    factor = member.summary.profile.config.get("spreading_factor", lora.SPREADING_FACTORS[0])
-    if not has_unknown_power(member) or factor > lora.SPREADING_FACTORS[0]:
+    factor = member.summary.profile.config.get("spreading_factor", phy.SPREADING_FACTORS[0])
+    if not has_unknown_power(member) or factor > phy.SPREADING_FACTORS[0]:
         return 0.0
     assert link.typical is not None
     best_db = unpack(link.typical.levels)[0, SCORES.searchsorted(2.0)] + assumed_dbm
-    return _MOST_ADR_CUT_DB * float(best_db >= lora.required_snr_db(factor) + _ADR_MARGIN_DB - 3)
+    return _MOST_ADR_CUT_DB * float(best_db >= phy.required_snr_db(factor) + _ADR_MARGIN_DB - 3)
 
 
 def _long_run_row(member: Member, link: Link, assumed_dbm: float) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def fleet_notices(twin: Twin) -> Iterator[Notice]:
     yield from map(_outage_notice, name_outages(twin.calibration.outages))
     noise = twin.calibration.noise_by_gateway
     for gateway in noise.channels:
-        noisy = {hz: db for hz, db in sorted(noise.excess_db(gateway).items()) if db >= NOISY_DB}
+        noisy = {hz: db for hz, db in sorted(noise.predict(gateway).items()) if db >= NOISY_DB}
         if noisy:
             yield Notice(
                 "noisy_channel",

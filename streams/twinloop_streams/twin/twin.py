@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from twinloop_sim.arrays import Floats
@@ -23,7 +25,6 @@ from twinloop_streams.twin.inferred import scenario_of
 from twinloop_streams.twin.measured_links import (
     Horizon,
     has_unknown_power,
-    median_level_db,
     with_measured_links,
 )
 
@@ -53,13 +54,13 @@ class Twin:
             # Versions only ever rise, even when other hardware makes the learning start again.
             version = calibration.version if calibration else 0
             calibration = Calibration(definition.name, basis, version, drifted_at=version)
-        self.calibration, self._definition = calibration, definition
+        self.calibration, self.definition = calibration, definition
 
     def at(self, horizon: Horizon) -> "Twin":
         """The same fleet, under the conditions of the long run or of the last windows."""
         if horizon == self.horizon:
             return self
-        return Twin(self._definition, self.calibration, self.members, horizon)
+        return Twin(self.definition, self.calibration, self.members, horizon)
 
     @cached_property
     def is_heard_by_frame(self) -> bool:
@@ -72,7 +73,8 @@ class Twin:
         link = member.link
         if not (link and link.has_levels) or has_unknown_power(member):
             return None
-        return -median_level_db(link) - self.scenario.hardware.noise_dbm
+        level_db = link.predict()
+        return None if level_db is None else -level_db - self.scenario.hardware.noise_dbm
 
     @cached_property
     def default_config(self) -> Config:
@@ -89,7 +91,7 @@ class Twin:
         """Never ``self``: a twin in a cycle would outlive its window, with all its members."""
         real = [member for member in self.members if not member.is_simulated]
         is_hybrid = len(real) < len(self.members)
-        return Twin(self._definition, self.calibration, real, self.horizon) if is_hybrid else None
+        return Twin(self.definition, self.calibration, real, self.horizon) if is_hybrid else None
 
     @cached_property
     def configs(self) -> list[Config]:
@@ -116,6 +118,12 @@ class Twin:
         network = calibrated_network(self.nominal, self.members, self.calibration)
         assumed_dbm = self.default_config["tx_power_dbm"]
         return with_measured_links(network, self.members, self.horizon, assumed_dbm)
+
+    def currents_by_state(self) -> dict[str, Any]:
+        """The learned currents. That for sending is given at the power that the fleet uses."""
+        estimate = self.calibration.currents.predict(self.scenario.hardware)
+        usual_dbm = float(np.median(self.settings["tx_power_dbm"]))
+        return msgspec.to_builtins(estimate.by_state(usual_dbm))
 
     def situation(self, network: Network, settings: Settings) -> Floats:
         """Where the offsets are looked up: the mean of each parameter, and the offered load."""

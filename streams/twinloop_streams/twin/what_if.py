@@ -15,15 +15,13 @@ from twinloop_sim.engine.engines import (
     replication_seed,
 )
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate, Levels, summarise
-from twinloop_sim.engine.lorawan_load import caution_for
-from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.engine.network import Network, Settings, links_to_gateways
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.limits import MAX_DURATION_S, MAX_FRAMES_PER_RUN
 from twinloop_sim.radio.learned_loss import LearnedLoss
-from twinloop_sim.radio.links import gateway_loss_db
-from twinloop_sim.radio.parameters import check_values, is_consistent
+from twinloop_sim.radio.parameters import broken_order, check_values
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.learners.offsets import TRACKED, warp
@@ -83,7 +81,7 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
     path_loss = scenario.path_loss
     if "positions_m" in devices and (model := twin.calibration.path_loss):
         path_loss, excess_db = LearnedLoss.of(model), 0 * excess_db
-    index, loss_db = gateway_loss_db(scenario.technology, path_loss, devices_m, gateways_m)
+    index, loss_db = links_to_gateways(scenario, path_loss, devices_m, gateways_m)
     loss_db = loss_db + excess_db
     is_moved = {"positions_m", "radius_m"} & devices.keys() or scenario.gateways != before.gateways
     if network.measured and not is_moved:  # it may have more gateways than the scenario knows of
@@ -117,8 +115,8 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
 
 def with_changes(twin: Twin, settings: Settings, config: Mapping[str, Any]) -> Settings:
     changed = {**settings, **check_values(twin.scenario.parameters, config)}
-    if not np.all(is_consistent(changed)):
-        raise InputError("min_be must be at most max_be, on every device")
+    if broken := broken_order(twin.scenario.parameters, changed):
+        raise InputError(f"{broken[0]} must be at most {broken[1]}, on every device")
     return changed
 
 
@@ -200,5 +198,5 @@ def _answer(
         pairs = math.ceil(_LEAST_PACKETS * scenario.run_s / (2 * packets * duration_s))
         runs = min(max(2 * pairs, runs), _MOST_RUNS)
     sampler = Sampler(network, seed, runs, duration_s, spec.run)
-    levels = Levels(len(network), caution=caution_for(network, settings))
+    levels = Levels(len(network), caution=scenario.radio.caution(network, settings))
     return replace(estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels)

@@ -3,9 +3,9 @@ import json
 from dataclasses import replace
 
 from tests.support.rig import HEALTHY, Rig
+from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import Control
 from twinloop_services.controller.worker import ControllerWorker
-from twinloop_services.serve.settings import define_fleet
 from twinloop_streams.twin.twin import Twin
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.lorawan import Device, events, learn, replayed
 from twinloop_services.controller.candidates import Candidates, live_values
+from twinloop_services.controller.link_steps import LinkSteps
 from twinloop_services.controller.records import ControlState
 from twinloop_services.controller.triggers import LEARNING_WINDOWS, find_trigger
 from twinloop_sim import load_scenario
@@ -14,8 +15,8 @@ def advice(recorded):
     return replayed(recorded).recommendations[0].changes
 
 
-def is_allowed(recorded, **wish):
-    candidates = Candidates(learn(recorded), {}, ())
+def is_allowed(recorded, scenario=None, **wish):
+    candidates = Candidates(learn(recorded, scenario), {}, ())
     return bool(candidates.targets(candidates.realised(wish)))
 
 
@@ -27,12 +28,19 @@ def test_a_strong_link_is_weakened_one_step_at_a_time():
     assert not is_allowed(recorded, spreading_factor=10)
 
 
+def test_more_power_does_not_buy_a_leap_of_several_rates():
+    devices = {"count": 1, "radius_m": 100, "period_s": 600}
+    quiet = {"technology": "lorawan", "devices": devices, "config": {"tx_power_dbm": 2}}
+    assert is_allowed(events(Device(25, 12)), quiet, spreading_factor=11, tx_power_dbm=4)
+    assert not is_allowed(events(Device(25, 12)), quiet, spreading_factor=9, tx_power_dbm=10)
+
+
 def test_a_weak_link_is_strengthened_as_far_as_it_needs():
     assert advice(events(Device(-12, fading_db=3)))["spreading_factor"] >= 10
 
 
 def test_a_link_is_not_weakened_if_only_the_middle_of_its_interval_meets_the_goal():
-    recorded = events(Device(lambda number: 3 + 8 * np.sin(number / 23), fading_db=2))
+    recorded = events(Device(lambda number: 3 + 8 * np.sin(number / 23), fading_db=2), frames=322)
     (answer,) = replayed(recorded, {"tx_power_dbm": 10}).what_ifs
     assert answer.intervals["delivery_pct"][0] < 90 < answer.kpis["delivery_pct"]
     assert not is_allowed(recorded, tx_power_dbm=10)
@@ -53,14 +61,12 @@ def test_a_step_is_learned_from_before_the_next():
     assert not is_allowed(stepped_at(260), spreading_factor=10)
 
 
-def test_a_device_that_misses_its_goal_for_an_unknown_cause_is_not_weakened():
-    # Its short frames have been lost less, so the model itself expects shorter ones to do well.
-    def factor(number):
-        return 10 if number < 800 else 12
-
-    device = Device(30, factor, lost=lambda number: 0.03 if number < 800 else 0.2)
-    assert not is_allowed(events(device, frames=1_600), spreading_factor=11)
+def test_a_device_that_misses_its_goal_for_an_unknown_cause_is_not_weakened(monkeypatch):
     assert not advice(events(Device(25, lost=0.3)))
+    # The rule must hold by itself, even if the model were sure of the weaker setting.
+    monkeypatch.setattr(LinkSteps, "_surely_meets_goal", lambda *_: True)
+    assert is_allowed(events(Device(25, lost=0.03)), tx_power_dbm=10)
+    assert not is_allowed(events(Device(25, lost=0.3)), tx_power_dbm=10)
 
 
 @pytest.mark.parametrize("levels", [{}, {"rssi": 0, "snr": 0}, {"rssi": -50, "snr": 10}])

@@ -8,7 +8,6 @@ import pytest
 
 from tests.services.controller.test_rollouts import assert_no_version_is_used_twice, weak_amplifier
 from tests.support.rig import HEALTHY, Rig
-from twinloop_services.controller.link_budget import margins_db
 from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.emulator.device import EmulatedDevice
 
@@ -48,7 +47,7 @@ def test_one_device_that_suffers_is_sent_back_while_the_others_keep_the_change(i
     rig = ready("count=50")
     victim = in_the_last_wave(rig, WEAKER)[0]
     network = rig.world.network
-    to_a_fifth_db = margins_db(network, rig.fleet.settings) + 1.7 * network.fading_db
+    to_a_fifth_db = network.margins_db(rig.fleet.settings) + 1.7 * network.fading_db
     weaken(rig, [victim], 70 if is_cut_off else to_a_fifth_db)
     assert rig.finish_rollout().outcome.startswith("49 of 50 devices changed; 1 ")
     assert [n for n, d in rig.fleet.devices.items() if d.config["tx_power_dbm"] == 0] == [victim]
@@ -156,7 +155,7 @@ def test_a_clock_that_is_set_back_ends_the_rollout():
 def test_advice_that_has_become_harmful_cannot_be_approved():
     rig = ready("tx_power_dbm=3", mode="advise", dwell_s=600)
     rig.ask("create", config={"tx_power_dbm": -17})
-    extra_db = np.median(margins_db(rig.world.network, rig.fleet.settings)) - 18
+    extra_db = np.median(rig.world.network.margins_db(rig.fleet.settings)) - 18
     rig.world.fault = lambda network, _: replace(network, loss_db=network.loss_db + extra_db)
     rig.run(10)
     assert "out of date: delivery_pct" in rig.ask("approve", rollout=1).reason

@@ -8,12 +8,12 @@ import pytest
 from tests.support.rig import FLEET, HEALTHY, Rig
 from twinloop_services.addresses import Address
 from twinloop_services.api.app import HttpServer
+from twinloop_services.connectors.topics import Topics
 from twinloop_services.emulator.clients import FleetClients
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.hybrid import CalibratedWorld
 from twinloop_services.emulator.world import World
 from twinloop_services.mqtt.connection import Broker
-from twinloop_streams.messages.topics import Topics
 from twinloop_streams.twin.what_if import what_if
 
 

@@ -11,8 +11,8 @@ from tests.support.monitoring import InfluxDb, dashboard_queries, victoria_metri
 from tests.support.rig import HEALTHY, Rig
 from tests.support.servers import wait_until
 from twinloop_services.monitoring.influxdb import Influx
+from twinloop_services.monitoring.settings import InfluxSection
 from twinloop_services.monitoring.sink import Sink
-from twinloop_services.serve.settings import InfluxSection
 from twinloop_sim.errors import UnavailableError
 
 ODD_NAME = '<b onclick="x">it\'s, a=1 \u00e9'

@@ -4,14 +4,15 @@ from contextlib import closing
 from tests.support.deployment import FLEET, Deployment, numbered_report
 from tests.support.faults import fault_run
 from tests.support.servers import Mosquitto, twinloop_json, wait_until
-from twinloop_services.mqtt.bridge import Bridge, Source
+from twinloop_services.connectors.native.connector import Native
+from twinloop_services.connectors.topics import Topics
 from twinloop_services.mqtt.connection import Broker, Connection
 from twinloop_services.serve.supervisor import Supervisor
+from twinloop_services.transport.bridge import Bridge
 from twinloop_sim.errors import UnavailableError
 from twinloop_streams.clock import wall_clock
 from twinloop_streams.log.catalogue import DEVICE_STATE
 from twinloop_streams.log.sqlite import SqliteLog
-from twinloop_streams.messages.topics import Topics
 from twinloop_streams.runtime.workers import DeviceWorker, drain
 
 
@@ -50,7 +51,7 @@ def test_acknowledgements_follow_the_write_in_order_and_never_cross_connections(
 
     def start_bridge():
         bridge, history = (
-            Bridge(log, broker, Source.of_devices(Topics()), wall_clock, "bridge"),
+            Bridge(log, broker, Native(Topics()), wall_clock, "bridge"),
             {"in": [], "acked": [], "written": 0},
         )
         client = bridge._client
@@ -125,7 +126,7 @@ def test_a_congested_log_leaves_messages_with_the_broker(mosquitto):
         Bridge(
             log,
             broker,
-            Source.of_devices(Topics()),
+            Native(Topics()),
             wall_clock,
             "bridge",
             None,

@@ -12,7 +12,7 @@ from tests.support.faults import fault_run
 from tests.support.kafka import ON_KAFKA
 from tests.support.rig import Rig
 from tests.support.servers import TWINLOOP, Process, Service, twinloop_json, wait_until
-from twinloop_services.mqtt.bridge import to_record
+from twinloop_services.transport.bridge import to_record
 from twinloop_streams.log.catalogue import CALIBRATION, DEVICE_STATE, FLEETS, SUMMARIES, TELEMETRY
 from twinloop_streams.log.kafka.cluster import started
 from twinloop_streams.log.kafka.log import KafkaLog

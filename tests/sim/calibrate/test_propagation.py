@@ -10,10 +10,10 @@ from tests.support.scenarios import run
 from tests.support.servers import twinloop_json
 from twinloop_sim import InputError, calibrate_propagation, load_scenario
 from twinloop_sim.calibrate.propagation.fit import LEARNERS, gather
+from twinloop_sim.calibrate.propagation.wifi import wifi_throughput_mbps
 from twinloop_sim.engine.fast import run_fast
-from twinloop_sim.engine.ns3.run import run_ns3
-from twinloop_sim.engine.ns3.wifi import wifi_throughput_mbps
 from twinloop_sim.radio.learned_loss import parse_model, read_model
+from twinloop_sim.technologies.wpan.ns3 import run_ns3
 from twinloop_streams.twin.what_if import what_if
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.scenarios import run, scenario
 from twinloop_sim import simulate
-from twinloop_sim.engine.kernels.core import CHANNEL_BUSY, DELIVERED, LOST, QUEUE_FULL, TX
+from twinloop_sim.engine.kernel import CHANNEL_BUSY, DELIVERED, LOST, QUEUE_FULL, TX
 from twinloop_sim.engine.network import Jammer, Network
 from twinloop_sim.errors import LimitError
 from twinloop_sim.simulation.runs import on_this_machine

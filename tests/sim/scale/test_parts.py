@@ -6,13 +6,13 @@ import pytest
 
 from tests.support.scenarios import run, scenario
 from twinloop_sim import simulate
-from twinloop_sim.engine.lorawan_load import blocking
 from twinloop_sim.engine.network import Network
 from twinloop_sim.engine.tally import add_up
 from twinloop_sim.errors import LimitError
 from twinloop_sim.scale.parts import partition
 from twinloop_sim.simulation.runs import on_this_machine
 from twinloop_sim.simulation.simulation import Simulation
+from twinloop_sim.technologies.lorawan.load import blocking
 
 CELLS = {"devices": {"count": 2_000, "radius_m": 200, "period_s": 2}, "gateways": {"count": 40}}
 

@@ -89,7 +89,7 @@ def test_a_late_report_from_an_earlier_boot_adds_to_the_totals_alone():  # fault
 def test_lost_reports_are_not_radio_loss():  # fault 2
     state, summaries = feed([report(1), report(2), report(50)])
     assert state.totals.missed == 47
-    assert summaries[-1].evidence.delivered / summaries[-1].evidence.judged == 0.8
+    assert summaries[-1].evidence.delivered / summaries[-1].evidence.packets_with_known_fate == 0.8
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_any_order_and_any_repetition_give_the_same_totals(keys):
 def test_delivery_stays_within_bounds_whatever_the_counters_do(counters, timed):  # fault 7
     state, _ = feed(frames(*counters, timed=timed))
     assert 0 < state.totals.delivered <= state.totals.sent
-    assert state.evidence.delivered <= state.evidence.judged
+    assert state.evidence.delivered <= state.evidence.packets_with_known_fate
 
 
 @given(st.integers(1, 29))

@@ -28,7 +28,7 @@ def test_the_twin_learns_what_it_was_not_told(example):
     rig.run(20)
     twin, truth = rig.twin, rig.world.network
     assert np.median(np.abs(twin.network.loss_db - truth.loss_db)) < 1.0
-    assert twin.calibration.fading.deviation_db == pytest.approx(3.0, abs=0.5)
+    assert twin.calibration.fading.predict() == pytest.approx(3.0, abs=0.5)
     assert twin.calibration.drifts == 0
     for kpi in ("delivery_pct", "power_mw"):
         fidelity = twin.calibration.fidelity[kpi]

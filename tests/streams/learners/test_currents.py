@@ -2,10 +2,10 @@ import msgspec
 import numpy as np
 import pytest
 
-from twinloop_sim.radio.hardware import PROFILES
+from twinloop_sim.radio.hardware import packaged_hardware
 from twinloop_streams.learners.currents import Currents, Readings
 
-HARDWARE = PROFILES["at86rf231"]
+HARDWARE = packaged_hardware()["at86rf231"]
 TRUE_MA = np.array([9.0, 17.0, 10.0, 0.5, 0.03])
 
 
@@ -30,7 +30,7 @@ class Fleet:
 def teach(learner, fleet, windows):
     for _ in range(windows):
         learner.learn(HARDWARE, fleet.window())
-    return learner.estimate(HARDWARE)
+    return learner.predict(HARDWARE)
 
 
 def test_currents_are_found_when_the_shares_vary():
@@ -69,7 +69,7 @@ def test_a_lone_devices_outlier_is_ignored_but_a_lasting_change_is_followed():  
     learner, fleet = Currents(), Fleet(devices=1)
     before = teach(learner, fleet, 50).mean_ma
     assert not learner.learn(HARDWARE, fleet.window(1_000)).any()
-    assert learner.estimate(HARDWARE).mean_ma == pytest.approx(before)
+    assert learner.predict(HARDWARE).mean_ma == pytest.approx(before)
     fleet.true_ma = TRUE_MA + 0.5
     estimate, readings = teach(learner, fleet, 30), fleet.window()
     assert readings.shares @ estimate.mean_ma == pytest.approx(readings.current_ma, rel=0.05)

@@ -39,8 +39,13 @@ def test_a_weak_link_is_not_flattered_by_the_frames_that_arrived():
 @pytest.mark.parametrize(("devices", "patience"), [(50, 1), (1, 15)])
 def test_drift_is_quiet_on_noise_and_quick_on_a_shift(devices, patience):
     drift, random = Drift(), np.random.default_rng(0)
-    assert not any(drift.learn("x", random.normal(0, 1, devices)) for _ in range(500))
-    assert any(drift.learn("x", random.normal(2.5, 1, devices)) for _ in range(patience))
+
+    def has_moved(errors):
+        drift.learn("x", errors)
+        return drift.predict("x", errors)
+
+    assert not any(has_moved(random.normal(0, 1, devices)) for _ in range(500))
+    assert any(has_moved(random.normal(2.5, 1, devices)) for _ in range(patience))
 
 
 def test_an_offset_is_trusted_near_its_evidence_and_doubted_far_from_it():

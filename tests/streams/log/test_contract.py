@@ -105,3 +105,19 @@ def test_sqlite_refuses_a_format_from_the_future(tmp_path):
         database.execute("PRAGMA user_version = 99")
     with pytest.raises(InputError, match="format 99, which needs a newer Twinloop"):
         SqliteLog(tmp_path / "log.sqlite")
+
+
+@pytest.mark.parametrize("failing", ["readers", "tables"])
+def test_sqlite_saves_a_position_and_its_outputs_together_or_not_at_all(tmp_path, failing):
+    with closing(SqliteLog(tmp_path / "log.sqlite")) as log:
+        log.append([STREAM.record("k", 1)])
+        reader = log.reader(STREAM, "r")
+        read(reader, 1)
+        with closing(sqlite3.connect(tmp_path / "log.sqlite")) as other:
+            other.execute(
+                f"CREATE TRIGGER crash BEFORE INSERT ON {failing} "
+                "BEGIN SELECT RAISE(ABORT, 'the disk is full'); END"
+            )
+        with pytest.raises(Exception, match="the disk is full"):
+            reader.commit([TABLE.record("sum", 1)])
+        assert (TABLE.get(log, "sum"), reader.lag()) == (None, 1)

@@ -14,8 +14,9 @@ from twinloop_sim.engine.network import Network
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.tables import read_table
-from twinloop_sim.radio.hardware import PROFILES, STATES, Hardware
+from twinloop_sim.radio.hardware import STATES, Hardware, packaged_hardware
 from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.technologies.registry import technology_named
 
 _LEAST_COVER = 0.9  # of a window, by the trace
 _SHOWN_WINDOWS = 200
@@ -140,9 +141,13 @@ def calibrate_energy(
     hardware: str | None = None,
 ) -> EnergyCalibration:
     """The energy in an ``.oml`` or CSV power trace; with state times, the currents too."""
-    if hardware is not None and hardware not in PROFILES:
-        raise InputError(unknown("hardware", hardware, PROFILES))
-    profile = scenario.hardware if scenario and not hardware else PROFILES[hardware or "iotlab-m3"]
+    if hardware is not None and hardware not in packaged_hardware():
+        raise InputError(unknown("hardware", hardware, packaged_hardware()))
+    profile = (
+        scenario.hardware
+        if scenario and not hardware
+        else packaged_hardware()[hardware or "iotlab-m3"]
+    )
     trace = read_power_trace(Path(file))
     edges = np.linspace(
         trace.time_s[0], trace.time_s[-1], min(len(trace.time_s), _SHOWN_WINDOWS + 1)
@@ -162,7 +167,7 @@ def calibrate_energy(
         usual_dbm = (
             scenario.device_config()["tx_power_dbm"]
             if scenario
-            else 14 * (profile.technology == "lorawan")
+            else technology_named(profile.technology).priors.tx_power_dbm
         )
         return _fitted(totals, trace, _measured_windows(Path(states), trace, usual_dbm), profile)
     return (

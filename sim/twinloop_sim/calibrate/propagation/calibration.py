@@ -16,7 +16,7 @@ from twinloop_sim.calibrate.propagation.measurements import (
     find_radio,
     read_measurements,
 )
-from twinloop_sim.engine.ns3.wifi import wifi_throughput_mbps
+from twinloop_sim.calibrate.propagation.wifi import wifi_throughput_mbps
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.text import write_text
 from twinloop_sim.radio.learned_loss import LearnedLoss

@@ -10,19 +10,15 @@ story ends in a loss, and then draws the link's parameters from the completed fr
 """
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.random import Generator
 
 from twinloop_sim.arrays import Bools, Floats, Ints, Records
-from twinloop_sim.radio.measured_links import RECEPTION_SPREAD_DB
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from twinloop_sim.compiling import compiled
+from twinloop_sim.technologies.lorawan.phy import RECEPTION_SPREAD_DB
 
 HEARD, WEAK, BAD_CHANNEL, UNEXPLAINED = range(4)  # a frame's fate
 STRETCH_FRAMES = 4
@@ -99,25 +95,18 @@ class Imputed:
     receiver_db: Floats
 
 
-def _compiled(function: Function) -> Function:
-    compiled = njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # with nowhere to write, each process compiles for itself
-        compiled.enable_caching()
-    return cast(Function, compiled)
-
-
-@_compiled
+@compiled
 def _draw_dip(link: _Link, random: Generator) -> float:
     chance = random.random() / link.scalars[_DIP_SHARE]
     return -_DIP_DB * math.log(chance + 1e-12) if chance < 1 else 0.0
 
 
-@_compiled
+@compiled
 def _draw_luck(link: _Link, random: Generator) -> float:
     return RECEPTION_SPREAD_DB * random.standard_normal() - link.scalars[_RECEIVER]
 
 
-@_compiled
+@compiled
 def _tell_story(frame: Any, link: _Link, setup: Setup, random: Generator) -> None:
     """Draw what is not known of a frame, until its fate is the one that it had."""
     for _ in range(_MOST_TRIES):
@@ -144,7 +133,7 @@ def _tell_story(frame: Any, link: _Link, setup: Setup, random: Generator) -> Non
             return
 
 
-@_compiled
+@compiled
 def _reconsider_dip(frame: Any, link: _Link, random: Generator) -> None:
     """A Metropolis step on how much of a measured frame's fading was a dip."""
     fade_db = frame.level_db - link.stretch_db[frame.stretch] - link.offset_db[frame.channel]
@@ -154,7 +143,7 @@ def _reconsider_dip(frame: Any, link: _Link, random: Generator) -> None:
         frame.dip_db = dip_db
 
 
-@_compiled
+@compiled
 def _reconsider_receiver(frames: Records, link: _Link, setup: Setup, random: Generator) -> None:
     """A Metropolis step on how much more the gateways need than the data sheet says."""
     old_db = link.scalars[_RECEIVER]
@@ -175,7 +164,7 @@ def _reconsider_receiver(frames: Records, link: _Link, setup: Setup, random: Gen
         link.scalars[_RECEIVER] = new_db
 
 
-@_compiled
+@compiled
 def _draw_decided(frame: Any, link: _Link, setup: Setup, random: Generator) -> None:
     """A measured frame was heard, so its level and its luck together cleared the threshold."""
     least_db = setup.thresholds_db[frame.setting]
@@ -187,17 +176,17 @@ def _draw_decided(frame: Any, link: _Link, setup: Setup, random: Generator) -> N
             return
 
 
-@_compiled
+@compiled
 def _draw_mean(precision: float, weighted_sum: float, random: Generator) -> float:
     return weighted_sum / precision + random.standard_normal() / np.sqrt(precision)
 
 
-@_compiled
+@compiled
 def _draw_deviation(squares: float, count: float, random: Generator) -> float:
     return np.sqrt(squares / (2 * random.standard_gamma(count / 2)))
 
 
-@_compiled
+@compiled
 def _draw_stretches(frames: Records, link: _Link, random: Generator) -> None:
     """All at once, as a Kalman filter forward and a draw backward (Carter and Kohn, 1994)."""
     count, mean_db = len(link.stretch_db), link.scalars[_MEAN]
@@ -221,7 +210,7 @@ def _draw_stretches(frames: Records, link: _Link, random: Generator) -> None:
         link.stretch_db[stretch] = mean_db + _draw_mean(precision[stretch], sums[stretch], random)
 
 
-@_compiled
+@compiled
 def _draw_wandering(link: _Link, start_db: float, random: Generator) -> None:
     """The mean that the stretches wander around, and the size of their steps."""
     count, levels_db = len(link.stretch_db), link.stretch_db
@@ -240,7 +229,7 @@ def _draw_wandering(link: _Link, start_db: float, random: Generator) -> None:
     link.scalars[_STEP] = _draw_deviation(squares, count + _STEP_WEIGHT, random)
 
 
-@_compiled
+@compiled
 def _draw_offsets(frames: Records, link: _Link, setup: Setup, random: Generator) -> None:
     precision = 1 / (setup.offset_spread_db * setup.offset_spread_db)
     sums, each = precision * setup.offset_mean_db, link.scalars[_FADING] ** -2
@@ -253,7 +242,7 @@ def _draw_offsets(frames: Records, link: _Link, setup: Setup, random: Generator)
         link.offset_db[channel] = _draw_mean(precision[channel], sums[channel], random)
 
 
-@_compiled
+@compiled
 def _draw_fading(frames: Records, link: _Link, random: Generator) -> None:
     squares, count, dips = _FADING_WEIGHT * _FADING_DB**2, 0.0, 0.0
     for frame in frames:
@@ -266,24 +255,24 @@ def _draw_fading(frames: Records, link: _Link, random: Generator) -> None:
     link.scalars[_DIP_SHARE] = _draw_share(dips, count - dips, _DIP_PRIOR, random)
 
 
-@_compiled
+@compiled
 def _draw_share(lost: float, kept: float, prior: tuple[float, float], random: Generator) -> float:
     """From a beta distribution, as the ratio of two gamma draws."""
     part = random.standard_gamma(prior[0] + lost)
     return part / (part + random.standard_gamma(prior[1] + kept))
 
 
-@_compiled
+@compiled
 def _log_beta(first: float, second: float) -> float:
     return math.lgamma(first) + math.lgamma(second) - math.lgamma(first + second)
 
 
-@_compiled
+@compiled
 def _log_evidence(lost: float, kept: float, prior: tuple[float, float]) -> float:
     return _log_beta(prior[0] + lost, prior[1] + kept) - _log_beta(prior[0], prior[1])
 
 
-@_compiled
+@compiled
 def _draw_unexplained(lost: float, kept: float, random: Generator) -> float:
     sound = _log_evidence(lost, kept, _SOUND_SITE_PRIOR)
     faulty = _log_evidence(lost, kept, _FAULTY_SITE_PRIOR)
@@ -292,7 +281,7 @@ def _draw_unexplained(lost: float, kept: float, random: Generator) -> float:
     return _draw_share(lost, kept, _FAULTY_SITE_PRIOR if is_faulty else _SOUND_SITE_PRIOR, random)
 
 
-@_compiled
+@compiled
 def _draw_losses(frames: Records, link: _Link, setup: Setup, random: Generator) -> None:
     unexplained = 0.0
     lost, kept = np.zeros(len(link.offset_db)), np.zeros(len(link.offset_db))
@@ -310,7 +299,7 @@ def _draw_losses(frames: Records, link: _Link, setup: Setup, random: Generator) 
             )
 
 
-@_compiled
+@compiled
 def _sweep(
     frames: Records, link: _Link, setup: Setup, start_db: float, times: int, random: Generator
 ) -> None:

@@ -10,8 +10,8 @@ from twinloop_sim.radio.measured_links import SCORES, Explanation, exposure
 from twinloop_streams.learners.frame_links import imputation
 from twinloop_streams.learners.frame_links.channels import dead_channels
 from twinloop_streams.learners.frame_links.imputation import Imputed, impute
-from twinloop_streams.learners.frame_links.link import Link, Shape
 from twinloop_streams.learners.frame_links.observed import Observed, Surroundings, observe
+from twinloop_streams.learners.frame_links.record import LinkRecord, Shape
 from twinloop_streams.learners.frame_links.tally import Tally, tally_of, unpack
 
 # The history holds at most this many frames that arrived, or that were sent, after a fit.
@@ -97,7 +97,7 @@ def _lasting_change(imputed: Imputed, observed: Observed, older: Tally | None) -
     return None
 
 
-def _first_to_keep(link: Link) -> int:
+def _first_to_keep(link: LinkRecord) -> int:
     """A quarter of a full history goes at a time, since each folding blurs the quantiles."""
     sent_since = np.cumsum(link.heard["missed"][::-1].astype(int) + 1)
     if len(sent_since) <= MOST_HEARD and sent_since[-1] <= MOST_SENT:
@@ -106,7 +106,7 @@ def _first_to_keep(link: Link) -> int:
     return len(sent_since) - max(int(kept), 1)
 
 
-def fit_long_run(link: Link, around: Surroundings) -> None:
+def fit_long_run(link: LinkRecord, around: Surroundings) -> None:
     """Bring ``link.typical`` and ``link.shape`` up to date, and trim its history."""
     observed = observe(link, around)
     imputed = impute(observed.frames, observed.setup, seed=link.frames)

@@ -5,8 +5,9 @@ from statistics import median
 
 from msgspec import Struct
 
+from twinloop_sim.technologies.lorawan.phy import SATURATED_SNR_DB
+from twinloop_streams.learners.protocol import Saved
 from twinloop_streams.messages.device import Reception
-from twinloop_streams.messages.receptions import SATURATED_SNR_DB
 
 MAX_GATEWAYS = 2_000  # others are taken to be quiet
 MAX_CHANNELS = 96  # the most that any region has
@@ -29,7 +30,7 @@ def _noise_dbm(rssi_dbm: float, snr_db: float) -> float:
     return max(rssi_dbm - 10 * math.log10(1 + 10 ** (snr_db / 10)), _LEAST_DBM)
 
 
-class GatewayNoise(Struct, omit_defaults=True):
+class GatewayNoise(Saved, omit_defaults=True):
     """The usual noise, by gateway and frequency."""
 
     channels: dict[str, dict[int, _Channel]] = {}
@@ -63,8 +64,8 @@ class GatewayNoise(Struct, omit_defaults=True):
         is_burst = snr_db < 0 and _noise_dbm(rssi_dbm, snr_db) > usual.noise_dbm + _BURST_DB
         return None if is_burst and usual.frames >= _SETTLED_AFTER else snr_db
 
-    def excess_db(self, gateway: str) -> dict[int, float]:
-        """How far each channel's noise is above that of the gateway's quieter half."""
+    def predict(self, gateway: str) -> dict[int, float]:
+        """By how many dB each channel is noisier than the gateway's quieter half."""
         channels = self.channels.get(gateway, {})
         # A channel with no figure of its own has only had saturated frames, as quiet ones do.
         noise_dbm = {

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints, Records
-from twinloop_sim.radio import lora
-from twinloop_sim.radio.measured_links import threshold_db
+from twinloop_sim.technologies.lorawan import phy
+from twinloop_sim.technologies.lorawan.phy import threshold_db
 from twinloop_streams.learners.frame_links.channels import Channels, channels_in_use
 from twinloop_streams.learners.frame_links.history import LOST, UNKNOWN_POWER, Sent, frames_sent
 from twinloop_streams.learners.frame_links.imputation import FRAME, STRETCH_FRAMES, Setup
-from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import GatewayNoise
 from twinloop_streams.learners.frame_links.outages import Outage, is_in_outage
+from twinloop_streams.learners.frame_links.record import LinkRecord
 
 _HOPPING_SHARE = 0.3  # of frames that change the settings; ADR changes far fewer
 
@@ -59,7 +59,7 @@ def _possible_settings(frames: Records, sent: Sent, setting: Ints) -> Ints:
     return setting
 
 
-def observe(link: Link, around: Surroundings) -> Observed:
+def observe(link: LinkRecord, around: Surroundings) -> Observed:
     """Lay out the link's history, which must not be empty."""
     heard, gateway = link.heard, link.main_gateway
     every = frames_sent(heard, link.since)
@@ -71,7 +71,7 @@ def observe(link: Link, around: Surroundings) -> Observed:
     # One complex number holds both, which makes distinct pairs quick to find.
     pairs, setting = np.unique(heard["spreading_factor"] + 1j * power_dbm, return_inverse=True)
     frequency_hz = np.array(link.channels_hz)[heard["channel"]]
-    excess_noise_db = {} if gateway is None else around.noise.excess_db(gateway)
+    excess_noise_db = {} if gateway is None else around.noise.predict(gateway)
     channels = channels_in_use(Counter(frequency_hz.tolist()), excess_noise_db)
 
     frames = np.zeros(len(sent), FRAME)
@@ -89,5 +89,5 @@ def observe(link: Link, around: Surroundings) -> Observed:
         offset_spread_db=channels.offset_spread_db,
         is_suspect=channels.is_suspect,
     )
-    airtime_s = lora.time_on_air_s(around.payload_bytes + lora.FRAME_OVERHEAD_BYTES, pairs.real)
+    airtime_s = phy.time_on_air_s(around.payload_bytes + phy.FRAME_OVERHEAD_BYTES, pairs.real)
     return Observed(frames, sent, every.of(is_left_out), setup, channels, airtime_s)

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from twinloop_sim.arrays import Floats, Records
-from twinloop_sim.radio.measured_links import RECEPTION_SPREAD_DB, SCORES
-from twinloop_streams.learners.frame_links.link import Link, Present
+from twinloop_sim.radio.measured_links import SCORES
+from twinloop_sim.technologies.lorawan.phy import RECEPTION_SPREAD_DB
 from twinloop_streams.learners.frame_links.observed import Surroundings, observe
+from twinloop_streams.learners.frame_links.record import LinkRecord, Present
 from twinloop_streams.learners.frame_links.tally import pack
 
 _RECENT_FRAMES = 30  # a window and a half
@@ -42,7 +43,7 @@ def _log_likelihood(
     return by_level + np.log(np.where(others["is_lost"], 1 - chance, chance) + 1e-4).sum(axis=1)
 
 
-def follow_present(link: Link, around: Surroundings) -> None:
+def follow_present(link: LinkRecord, around: Surroundings) -> None:
     """Bring ``link.present`` up to date. The link must have been fitted."""
     shape, typical = link.shape, link.typical
     assert shape is not None and typical is not None

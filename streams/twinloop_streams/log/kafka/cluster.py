@@ -15,6 +15,7 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 
 from twinloop_sim.errors import UnavailableError
+from twinloop_streams.log.kafka.followed_topics import follow_topic
 from twinloop_streams.log.protocol import Record, Topic
 
 Result = TypeVar("Result")
@@ -140,10 +141,8 @@ class Cluster:
 
     async def send(self, producer: AIOKafkaProducer, records: Sequence[Record]) -> Written:
         await self.create(topics := {record.topic for record in records})
-        # aiokafka follows only the topics that were new to it. On meeting one it would forget the
-        # leaders of the others, and their batches would wait until they expired.
         for topic in topics:
-            await producer.client.add_topic(self.name(topic))
+            await follow_topic(producer, self.name(topic))
         queues: dict[tuple[Topic[object], int], list[Record]] = defaultdict(list)
         for record in records:
             queues[record.topic, self.partition_of(record.key)].append(record)

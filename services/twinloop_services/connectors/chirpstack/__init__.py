@@ -1,0 +1,1 @@
+"""Devices behind a ChirpStack network server."""

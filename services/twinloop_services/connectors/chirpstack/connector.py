@@ -1,0 +1,31 @@
+"""ChirpStack v4, through its MQTT integration."""
+
+import json
+
+from twinloop_services.connectors.chirpstack import events
+from twinloop_services.connectors.lorawan.server import NetworkServer
+from twinloop_services.connectors.lorawan.uplinks import AGENT_PORT
+from twinloop_services.connectors.protocol import Event, Publication
+
+
+class ChirpStack(NetworkServer):
+    """Recordings of version 3 are read too."""
+
+    kind = "chirpstack"
+    read_uplink = staticmethod(events.read_uplink)
+    sign_of_life = staticmethod(events.sign_of_life)
+
+    @staticmethod
+    def recognises(event: Event) -> bool:
+        return any(key in event for key in ("deviceInfo", "devEUI", "devEui"))
+
+    def _topic_of(self, device: str) -> str:
+        return f"application/{self.settings.application}/device/{device}"
+
+    @property
+    def filters(self) -> list[str]:
+        return [f"{self._topic_of('+')}/event/{event}" for event in ("up", "join", "ack")]
+
+    def downlink(self, device: str, payload_base64: str) -> Publication:
+        body = {"devEui": device, "confirmed": False, "fPort": AGENT_PORT, "data": payload_base64}
+        return f"{self._topic_of(device)}/command/down", json.dumps(body).encode()

@@ -1,0 +1,24 @@
+"""Reading JSON that comes from outside, within the limits of a message."""
+
+from typing import TypeVar
+
+import msgspec
+
+from twinloop_sim.errors import InputError, LimitError
+from twinloop_streams.limits import MAX_MESSAGE_BYTES
+
+Message = TypeVar("Message")
+EVENTS = msgspec.json.Decoder(dict[str, object])  # any JSON object
+
+
+def decode_json(decoder: msgspec.json.Decoder[Message], payload: bytes) -> Message:
+    if not payload:
+        raise InputError("the message is empty")
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise LimitError(f"{len(payload):,} bytes are past the limit of {MAX_MESSAGE_BYTES:,}")
+    try:
+        return decoder.decode(payload)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise InputError(str(error)) from error
+    except RecursionError as error:
+        raise LimitError("the message is nested too deeply") from error

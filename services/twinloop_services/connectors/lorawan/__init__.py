@@ -1,0 +1,1 @@
+"""What the connectors of all LoRaWAN network servers share."""

@@ -1,0 +1,1 @@
+"""Devices that publish Twinloop's own JSON messages to its own broker."""

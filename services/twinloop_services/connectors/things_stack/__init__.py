@@ -1,0 +1,1 @@
+"""Devices behind The Things Stack."""

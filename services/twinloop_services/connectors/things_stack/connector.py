@@ -1,0 +1,31 @@
+"""The Things Stack v3, through its MQTT integration."""
+
+import json
+
+from twinloop_services.connectors.lorawan.server import NetworkServer
+from twinloop_services.connectors.lorawan.uplinks import AGENT_PORT
+from twinloop_services.connectors.protocol import Event, Publication
+from twinloop_services.connectors.things_stack import events
+
+
+class ThingsStack(NetworkServer):
+    """A device is known by its ``device_id``."""
+
+    kind = "things-stack"
+    read_uplink = staticmethod(events.read_uplink)
+    sign_of_life = staticmethod(events.sign_of_life)
+
+    @staticmethod
+    def recognises(event: Event) -> bool:
+        return "end_device_ids" in event
+
+    def _topic_of(self, device: str) -> str:
+        return f"v3/{self.settings.application}/devices/{device}"
+
+    @property
+    def filters(self) -> list[str]:
+        return [f"{self._topic_of('+')}/{event}" for event in ("up", "join", "down/ack")]
+
+    def downlink(self, device: str, payload_base64: str) -> Publication:
+        downlink = {"f_port": AGENT_PORT, "frm_payload": payload_base64, "priority": "NORMAL"}
+        return f"{self._topic_of(device)}/down/push", json.dumps({"downlinks": [downlink]}).encode()

@@ -1,0 +1,35 @@
+"""A fleet's definition, through which every role learns its scenario and how it is controlled."""
+
+from twinloop_services.controller.records import Control
+from twinloop_sim.errors import LimitError
+from twinloop_sim.scenario.model import Scenario
+from twinloop_streams.limits import MAX_DEVICES_PER_FLEET
+from twinloop_streams.log.catalogue import FLEETS
+from twinloop_streams.log.protocol import Log
+from twinloop_streams.messages.device import Abilities
+from twinloop_streams.messages.names import check_name
+from twinloop_streams.twin.calibration import FleetDefinition
+
+
+def definition_of(
+    name: str, scenario: Scenario | None, control: Control, abilities: Abilities | None = None
+) -> FleetDefinition:
+    """The record that the log holds. Without ``abilities``, the devices run our agent."""
+    if scenario and scenario.devices.number > MAX_DEVICES_PER_FLEET:
+        raise LimitError(f"fleet {name!r}: a fleet has at most {MAX_DEVICES_PER_FLEET:,} devices")
+    document = scenario.model_dump(mode="json", exclude_defaults=True) if scenario else None
+    chosen = control.model_dump(mode="json", exclude_defaults=True, include={*Control.model_fields})
+    return FleetDefinition(check_name("fleet", name), document, chosen, abilities or Abilities())
+
+
+def define_fleet(
+    log: Log,
+    name: str,
+    scenario: Scenario | None,
+    control: Control,
+    abilities: Abilities | None = None,
+) -> FleetDefinition:
+    """Store a fleet's definition, and return it."""
+    definition = definition_of(name, scenario, control, abilities)
+    log.append([FLEETS.record(name, definition)])
+    return definition

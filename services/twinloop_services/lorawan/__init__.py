@@ -1,1 +1,0 @@
-"""LoRaWAN network servers in the loop."""

@@ -1,0 +1,1 @@
+"""The roles that carry messages between the connectors and the log."""

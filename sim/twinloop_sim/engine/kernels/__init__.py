@@ -1,1 +1,0 @@
-"""The compiled event loops. Times are whole microseconds, and powers are milliwatts."""

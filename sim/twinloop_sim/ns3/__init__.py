@@ -1,0 +1,1 @@
+"""Building and running the programs that drive ns-3."""

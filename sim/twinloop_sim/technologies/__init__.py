@@ -1,0 +1,1 @@
+"""All that differs between radios. Other code reaches it through ``scenario.radio``."""

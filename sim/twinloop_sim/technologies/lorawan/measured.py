@@ -1,0 +1,82 @@
+"""Makes a simulated LoRaWAN network lose the frames that its measured links would lose.
+
+The engines keep their own links, with which they work out collisions and downlinks. Each link is
+only adjusted, so that a frame alone on the air arrives with the measured chance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.radio.measured_links import Chances, Explanation
+from twinloop_sim.technologies.lorawan import phy
+from twinloop_sim.technologies.lorawan.phy import threshold_db
+
+_SURE = 0.9999  # a link is lifted no further than to carry this share
+
+
+@dataclass(frozen=True)
+class Matched:
+    """A network, and the losses that an engine must add to those of its links."""
+
+    network: Network
+    frame_loss: Floats  # drawn anew for each transmission
+    packet_loss: Floats  # drawn once for a packet, with all its retransmissions
+
+
+def uplink_airtime_s(network: Network, settings: Settings) -> Floats:
+    """How long each device's uplink is on the air."""
+    return phy.time_on_air_s(
+        network.payload_bytes + phy.FRAME_OVERHEAD_BYTES,
+        settings["spreading_factor"],
+        coding_rate=settings["coding_rate"],
+        crc=settings["crc"],
+    )
+
+
+def needed_level_db(network: Network, settings: Settings) -> Floats:
+    """The threshold of each measured link, allowing for any move of the device or a gateway."""
+    assert network.measured is not None
+    moved_db = network.loss_db.min(axis=1) - network.measured.loss_db
+    return threshold_db(settings["spreading_factor"], settings["tx_power_dbm"]) + moved_db
+
+
+def measured_chances(network: Network, settings: Settings, how: Explanation) -> Chances:
+    """What the network's measured links make of these settings, under one explanation."""
+    links = network.measured
+    assert links is not None
+    return links.chances(
+        needed_level_db(network, settings), uplink_airtime_s(network, settings), how
+    )
+
+
+def match_measured_links(network: Network, settings: Settings) -> Matched:
+    """Where no link was measured, the only added loss is the network's own interference."""
+    foreign = network.interference
+    spared = (1 - foreign.loss) * (1 - foreign.busy) ** uplink_airtime_s(network, settings)
+    links = network.measured
+    if links is None:
+        return Matched(network, 1 - spared, np.zeros(len(network)))
+
+    chances = measured_chances(network, settings, Explanation())
+    each_frame = np.where(links.was_confirmed, 1.0, chances.strong_enough * chances.not_interfered)
+    each_packet = np.where(links.was_confirmed, chances.total, chances.not_dropped)
+
+    needed_dbm = network.scenario.hardware.noise_dbm + phy.required_snr_db(
+        settings["spreading_factor"]
+    )
+    budget_db = np.broadcast_to(settings["tx_power_dbm"] - needed_dbm, len(network))
+    margins_db = budget_db[:, None] - network.loss_db
+    fading_db = np.maximum(network.fading_db, 1e-3)
+    least_margin_db = fading_db * ndtri(np.clip(each_frame, 1 - _SURE, _SURE))
+    lift_db = links.is_known * np.maximum(least_margin_db - margins_db.max(axis=1), 0.0)
+    missed = ndtr(-(margins_db + lift_db[:, None]) / fading_db[:, None]).prod(axis=1)
+    passed = np.minimum(each_frame / np.maximum(1 - missed, 1e-9), 1.0)
+    return Matched(
+        replace(network, loss_db=network.loss_db - lift_db[:, None], measured=None),
+        frame_loss=1 - np.where(links.is_known, passed, spared),
+        packet_loss=np.where(links.is_known, 1 - each_packet, 0.0),
+    )

@@ -1,0 +1,69 @@
+"""LoRa time on air, and the levels at which frames are received."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twinloop_sim.arrays import Floats
+
+SPREADING_FACTORS = (7, 8, 9, 10, 11, 12)
+UPLINK_BANDWIDTH_HZ = 125_000
+FRAME_OVERHEAD_BYTES = 13  # header, address, control, counter, port and integrity code
+ACK_BYTES = 12
+PREAMBLE_SYMBOLS = 8
+HIGHEST_SNR_DB = 11.0  # that a typical gateway reports, however strong the signal
+# A receiver's SNR stops rising somewhere from 7 to 15 dB, by model and spreading factor, and
+# scatters by 2 dB there. Above this value only the RSSI tells a strong signal from a stronger one.
+SATURATED_SNR_DB = 5.0
+
+# The data sheet's limit is for about one frame in ten lost. Reception rises from a tenth to nine
+# tenths over some 2.5 dB, so half of the frames arrive 1.25 dB below the limit.
+HALF_RECEIVED_DB = -1.25
+RECEPTION_SPREAD_DB = 1.0  # of the normal curve that rises so
+
+# The signal-to-interference ratio that a frame (row) needs against an interferer (column):
+# 6 dB of capture on the diagonal, and Goursaud and Gorce's isolation between spreading factors.
+REQUIRED_SIR_DB = np.array(
+    [
+        [6, -16, -18, -19, -19, -20],
+        [-24, 6, -20, -22, -22, -22],
+        [-27, -27, 6, -23, -25, -25],
+        [-30, -30, -30, 6, -26, -28],
+        [-33, -33, -33, -33, 6, -29],
+        [-36, -36, -36, -36, -36, 6],
+    ],
+    dtype=float,
+)
+
+
+def required_snr_db(spreading_factor: ArrayLike) -> Floats:
+    return -7.5 - 2.5 * (np.asarray(spreading_factor) - 7)
+
+
+def symbol_s(spreading_factor: ArrayLike, bandwidth_hz: float = UPLINK_BANDWIDTH_HZ) -> Floats:
+    return np.exp2(spreading_factor) / bandwidth_hz
+
+
+def time_on_air_s(
+    frame_bytes: ArrayLike,
+    spreading_factor: ArrayLike,
+    *,
+    coding_rate: ArrayLike = 1,
+    crc: ArrayLike = True,
+    bandwidth_hz: float = UPLINK_BANDWIDTH_HZ,
+) -> Floats:
+    """The SX1276 data sheet's formula, with an explicit header."""
+    factor = np.asarray(spreading_factor)
+    symbol = symbol_s(factor, bandwidth_hz)
+    low_data_rate = symbol > 0.016
+    bits = 8 * np.asarray(frame_bytes) - 4 * factor + 28 + 16 * np.asarray(crc)
+    blocks = np.maximum(np.ceil(bits / (4 * (factor - 2 * low_data_rate))), 0)
+    return (PREAMBLE_SYMBOLS + 4.25 + 8 + blocks * (np.asarray(coding_rate) + 4)) * symbol
+
+
+def threshold_db(spreading_factor: ArrayLike, tx_power_dbm: ArrayLike) -> Floats:
+    """The SNR at which half of the frames arrive, less the power that they were sent with.
+
+    >>> float(threshold_db(7, 14))
+    -22.75
+    """
+    return required_snr_db(spreading_factor) + HALF_RECEIVED_DB - np.asarray(tx_power_dbm)

@@ -1,0 +1,134 @@
+"""LoRaWAN, as the rest of Twinloop sees it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from twinloop_sim.arrays import Bools, Floats, Ints
+from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.engine.outcome import Outcome
+from twinloop_sim.engine.traffic import Traffic
+from twinloop_sim.errors import InputError
+from twinloop_sim.limits import MAX_DEVICES
+from twinloop_sim.radio.parameters import Config, Parameter, Value
+from twinloop_sim.scale.steady import Model
+from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.scenario.sections import MAX_CHANNELS
+from twinloop_sim.technologies.lorawan import phy
+from twinloop_sim.technologies.lorawan.analytic import Aloha
+from twinloop_sim.technologies.lorawan.link_budget import by_link_budget
+from twinloop_sim.technologies.lorawan.load import caution_for
+from twinloop_sim.technologies.lorawan.rules import RULES
+from twinloop_sim.technologies.lorawan.run import islands, run
+from twinloop_sim.technologies.protocol import Emulated, Heard, Priors, Technology
+
+_MEAN_SNR_SATURATES_DB = 7.0  # a window's mean; single readings stop rising at about 10 dB
+
+
+class LoRaWan(Technology):
+    """Class A devices, whose frames any gateway in reach may pass on."""
+
+    name = "lorawan"
+    priors = Priors(
+        hardware="sx127x",
+        tx_power_dbm=14,
+        reference_loss_db=31.2,  # free space at 868 MHz
+        queue_packets=2,
+        nearest_gateways=12,  # a frame also reaches, or disturbs, gateways beyond the best
+        radius_m=1_000.0,
+        period_s=600.0,
+        # Telemetry can hardly tell a busy channel from a lost frame, so the two are closely tied.
+        interference=((0.15**2 * 0.37, 0.15**2 * 0.6), (0.15**2 * 0.6, 0.15**2)),
+    )
+    # A neighbour's 868 MHz link.
+    emulated = Emulated(
+        jammer_burst_s=1.0,
+        jammer_power_dbm=10.0,
+        jammer_distance=0.05,
+        smallest_payload=0.6,
+        highest_snr_db=phy.HIGHEST_SNR_DB,
+    )
+    rules = RULES
+
+    def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
+        levels_dbm = scenario.hardware.power_levels_dbm
+        legal_dbm = tuple(level for level in levels_dbm if level <= scenario.region.max_power_dbm)
+        payload_bytes = scenario.largest_payload_bytes
+        factors = scenario.region.spreading_factors(payload_bytes)
+        is_limited = factors != phy.SPREADING_FACTORS
+        why = f" for {payload_bytes} bytes in this region" if is_limited else ""
+        return {
+            "spreading_factor": Parameter(factors, 7, why=why, simulated=phy.SPREADING_FACTORS),
+            # More redundancy gains nothing in the simulator, and real trials agree: 92.1% were
+            # delivered at 4/8, and 92.2% at 4/5.
+            "coding_rate": Parameter((1, 2, 3, 4), 1, advised="lowest"),
+            # These two do harm that the twin cannot see. Gateways drop uplinks without a CRC, and
+            # confirmations use up downlink time that others need.
+            "crc": Parameter((False, True), True, advised="if listed"),
+            "confirmed": Parameter((False, True), False, advised="if listed"),
+            # The regional limit is on radiated power, so an antenna or a cable may justify more.
+            "tx_power_dbm": Parameter(legal_dbm, self.priors.tx_power_dbm, (0, levels_dbm[-1])),
+        }
+
+    def largest_payload_bytes(self, scenario: Scenario) -> int:
+        return max(scenario.region.max_payload_bytes)
+
+    def gateways_kept(self, devices: int) -> int:
+        # Whatever is sampled from a network too large for packet level gets its links back.
+        return 1 if devices > MAX_DEVICES else self.priors.nearest_gateways
+
+    def run(self, network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+        return run(network, settings, traffic)
+
+    def run_in_ns3(self, network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+        raise InputError("ns-3 has no LoRaWAN module; use the fast engine")
+
+    def analytic_model(self, network: Network, settings: Settings, seed: int) -> Model:
+        return Aloha(network, settings, seed)
+
+    def islands(self, network: Network, settings: Settings) -> Ints:
+        return islands(network, settings)
+
+    def caution(self, network: Network, settings: Settings) -> str | None:
+        return caution_for(network, settings)
+
+    def sensitivity_dbm(self, network: Network, settings: Settings) -> Floats:
+        factors = np.broadcast_to(settings["spreading_factor"], len(network))
+        return network.scenario.hardware.noise_dbm + phy.required_snr_db(factors)
+
+    def attempts_allowed(self, scenario: Scenario, settings: Settings) -> Floats:
+        return np.where(settings["confirmed"], scenario.lorawan.max_transmissions, 1.0)
+
+    def trusts_snr(self, rssi_dbm: Floats, snr_db: Floats, noise_dbm: float) -> Bools:
+        """LoRa works below the noise, where the RSSI measures mostly noise."""
+        is_unsaturated = snr_db < _MEAN_SNR_SATURATES_DB
+        return np.isnan(rssi_dbm) | is_unsaturated | (noise_dbm + snr_db > rssi_dbm)
+
+    def recognises(self, config: Config, region: str | None) -> bool:
+        return region is not None or "spreading_factor" in config
+
+    def sections_for(self, heard: Heard) -> dict[str, Any]:
+        section = {"region": heard.region, "channels": min(heard.channels or 0, MAX_CHANNELS)}
+        return {"lorawan": {key: value for key, value in section.items() if value}}
+
+    def settings_by_link(
+        self, network: Network, today: Settings, values: Mapping[str, Sequence[Value]]
+    ) -> Iterator[Settings]:
+        if not {"spreading_factor", "tx_power_dbm"} <= values.keys():
+            return iter(())
+        return by_link_budget(network, today, values)
+
+    def within_rules(
+        self, scenario: Scenario, settings: Settings, largest_payload_bytes: Ints
+    ) -> Settings:
+        """A slow rate may carry only a small payload."""
+        if "spreading_factor" not in settings:
+            return settings
+        sizes_bytes, size_of = np.unique(largest_payload_bytes, return_inverse=True)
+        slowest = [max(scenario.region.spreading_factors(size), default=7) for size in sizes_bytes]
+        factors = np.minimum(settings["spreading_factor"], np.array(slowest, dtype=int)[size_of])
+        return {**settings, "spreading_factor": factors}
+
+
+TECHNOLOGY = LoRaWan()

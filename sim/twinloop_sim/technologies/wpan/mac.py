@@ -1,0 +1,233 @@
+"""Unslotted CSMA/CA with acknowledgements (IEEE 802.15.4-2006, clauses 7.5.1.4 and 7.5.6.4)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from twinloop_sim.arrays import Ints, Records
+from twinloop_sim.compiling import kernel, step
+from twinloop_sim.engine.kernel import (
+    CHANNEL_BUSY,
+    IDLE,
+    LOST,
+    NEVER,
+    NOBODY,
+    NODE_FIELDS,
+    RX,
+    TX,
+    deliver,
+    draw_fade,
+    exponential_us,
+    give_up,
+    happens,
+    next_event,
+    schedule,
+    spend,
+    take_packet,
+    uniform,
+)
+from twinloop_sim.technologies.wpan.channel import (
+    RECEIVER_FIELDS,
+    Channel,
+    frame_at,
+    is_busy,
+    is_received,
+    transmit,
+)
+from twinloop_sim.technologies.wpan.phy import (
+    ACK_US,
+    ACK_WAIT_US,
+    CCA_US,
+    LONG_SPACING_US,
+    SHORT_FRAME_US,
+    SHORT_SPACING_US,
+    TURNAROUND_US,
+)
+
+# What a node's next event is. The two before ASSESSMENT_ENDS only decide when that is.
+NEXT_PACKET, BACK_OFF, ASSESSMENT_ENDS, FRAME_ENDS, ACK_ENDS, JAM = range(6)
+_JAM_PIECE_US = 4_000  # a burst is logged in pieces no longer than a frame
+
+NODE = np.dtype(
+    [
+        *NODE_FIELDS,
+        *RECEIVER_FIELDS,
+        ("number", np.int64),
+        ("gain_row", np.int64),
+        ("power", np.float64),
+        ("fading_db", np.float64),
+        ("is_gateway", np.int64),
+        ("min_be", np.int64),
+        ("max_be", np.int64),
+        ("csma_backoffs", np.int64),
+        ("frame_retries", np.int64),
+        ("fragments", np.int64),
+        ("frame_us", np.int64, 3),  # of the first, a middle and the last fragment
+        ("event", np.int64),
+        ("fragment", np.int64),
+        ("retries", np.int64),
+        ("backoffs", np.int64),
+        ("frame", np.int64),  # its last frame, or the acknowledgement that it awaits
+        ("burst_ends", np.int64),
+    ]
+)
+
+
+class Rules(NamedTuple):
+    duration_us: int
+    queue_packets: int
+    backoff_unit_us: int
+    listens_when_idle: bool
+    busy_chance: float
+    loss_chance: float
+    burst_us: float
+    gap_us: float
+
+
+@step
+def _frame_us(node: Any) -> int:
+    if node.fragment == 0:
+        return node.frame_us[0]
+    return node.frame_us[2 if node.fragment == node.fragments - 1 else 1]
+
+
+@step
+def _back_off(node: Any, now: int, rules: Rules) -> int:
+    exponent = min(node.min_be + node.backoffs, node.max_be)
+    assessment = now + int(uniform(node) * (1 << exponent)) * rules.backoff_unit_us
+    if not rules.listens_when_idle:
+        spend(node, IDLE, now, assessment, rules.duration_us)
+        spend(node, RX, assessment, assessment + CCA_US, rules.duration_us)
+    node.event = ASSESSMENT_ENDS
+    return assessment + CCA_US
+
+
+@step
+def _send(
+    channel: Channel, node: Any, receiver: Any, now: int, length_us: int, rules: Rules
+) -> int:
+    fading_db = node.fading_db + receiver.fading_db  # a gateway's own is zero
+    fade = draw_fade(node, fading_db, channel.fading_shape)
+    number = transmit(channel, node, receiver.number, now, length_us, fade)
+    start = now + TURNAROUND_US
+    spend(node, RX, now, start, rules.duration_us)
+    spend(node, TX, start, start + length_us, rules.duration_us)
+    spend(node, IDLE, start + length_us, node.listens_from, rules.duration_us)
+    return number
+
+
+@step
+def _assessment_ends(
+    channel: Channel, node: Any, nodes: Records, packet: Any, now: int, rules: Rules
+) -> int:
+    if now - CCA_US < node.listens_from:  # it was sending an acknowledgement, and starts afresh
+        node.event, node.backoffs = BACK_OFF, 0
+        return node.listens_from
+    if is_busy(channel, node, now) or happens(node, rules.busy_chance):
+        node.backoffs += 1
+        node.event = BACK_OFF
+        if node.backoffs > node.csma_backoffs:
+            give_up(packet, CHANNEL_BUSY)
+            node.event = NEXT_PACKET
+        return now
+    node.frame = _send(channel, node, nodes[packet.receiver], now, _frame_us(node), rules)
+    node.transmissions += 1
+    node.event = FRAME_ENDS
+    return now + TURNAROUND_US + _frame_us(node)
+
+
+@step
+def _no_ack(node: Any, packet: Any, frame_end: int, rules: Rules) -> int:
+    spend(node, RX, frame_end + TURNAROUND_US, frame_end + ACK_WAIT_US, rules.duration_us)
+    node.retries += 1
+    node.event, node.backoffs = BACK_OFF, 0
+    if node.retries > node.frame_retries:
+        give_up(packet, LOST)
+        node.event = NEXT_PACKET
+    return frame_end + ACK_WAIT_US
+
+
+@step
+def _frame_arrives(
+    channel: Channel, node: Any, receiver: Any, packet: Any, now: int, rules: Rules
+) -> int:
+    if node.fragment == node.fragments - 1:
+        deliver(packet, now)
+    node.frame = _send(channel, receiver, node, now, ACK_US, rules)
+    node.event = ACK_ENDS
+    return now + TURNAROUND_US + ACK_US
+
+
+@step
+def _ack_arrives(node: Any, now: int, rules: Rules) -> int:
+    spend(node, RX, now - ACK_US, now, rules.duration_us)
+    spacing_us = SHORT_SPACING_US if _frame_us(node) <= SHORT_FRAME_US else LONG_SPACING_US
+    node.fragment += 1
+    node.retries = node.backoffs = 0
+    node.event = BACK_OFF if node.fragment < node.fragments else NEXT_PACKET
+    return now + spacing_us
+
+
+@step
+def _reception_ends(
+    channel: Channel, node: Any, nodes: Records, packet: Any, now: int, rules: Rules
+) -> int:
+    listener = nodes[frame_at(channel, node.frame).receiver]
+    received = is_received(channel, listener, node.frame, node)
+    if node.event == ACK_ENDS:
+        if received:
+            return _ack_arrives(node, now, rules)
+        return _no_ack(node, packet, now - TURNAROUND_US - ACK_US, rules)
+    if received and not (listener.is_gateway and happens(node, rules.loss_chance)):
+        return _frame_arrives(channel, node, listener, packet, now, rules)
+    return _no_ack(node, packet, now, rules)
+
+
+@step
+def _jam(channel: Channel, node: Any, now: int, rules: Rules) -> int:
+    if now >= node.burst_ends:
+        start = now + exponential_us(node, rules.gap_us)
+        node.burst_ends = start + exponential_us(node, rules.burst_us)
+        return start if start < rules.duration_us else NEVER
+    piece_us = min(node.burst_ends - now, _JAM_PIECE_US)
+    transmit(channel, node, NOBODY, now, piece_us, 1.0)
+    return now + piece_us if now < rules.duration_us else NEVER
+
+
+@step
+def _advance(
+    channel: Channel, node: Any, nodes: Records, packets: Records, now: int, rules: Rules
+) -> int:
+    """Handle a node's event, and return the time of its next."""
+    if node.event == JAM:
+        return _jam(channel, node, now, rules)
+    if node.event == ASSESSMENT_ENDS:
+        now = _assessment_ends(channel, node, nodes, packets[node.packet], now, rules)
+    elif node.event != NEXT_PACKET:
+        now = _reception_ends(channel, node, nodes, packets[node.packet], now, rules)
+    if node.event == NEXT_PACKET:
+        now = take_packet(node, packets, now, rules.queue_packets)
+        if now == NEVER:
+            return NEVER
+        node.event = BACK_OFF
+        node.fragment = node.retries = node.backoffs = 0
+    return _back_off(node, now, rules) if node.event == BACK_OFF else now
+
+
+@kernel
+def run_cells(
+    channel: Channel, nodes: Records, first_node: Ints, packets: Records, agenda: Ints, rules: Rules
+) -> None:
+    """Run each cell to its last packet. Results are left in ``nodes`` and ``packets``."""
+    for cell in range(len(first_node) - 1):
+        first = first_node[cell]
+        silence = frame_at(channel, channel.logged[0] - 1)
+        silence.start = silence.spell_end = 0
+        for number in range(first, first_node[cell + 1]):
+            schedule(agenda, number - first, -1)
+        while True:
+            now, place = next_event(agenda)
+            if now == NEVER:
+                break
+            node = nodes[first + place]
+            schedule(agenda, place, _advance(channel, node, nodes, packets, now, rules))

@@ -1,0 +1,33 @@
+"""Rules by which an 802.15.4 device changes its own settings."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from twinloop_sim.arrays import Floats
+from twinloop_sim.radio.parameters import Parameter
+from twinloop_sim.scale.rules import Seen
+from twinloop_sim.technologies.protocol import BuiltInRule
+
+
+def adaptive_backoff(seen: Seen, parameters: Mapping[str, float]) -> Mapping[str, Floats]:
+    """Back off for longer while too many attempts fail, and for less once hardly any do."""
+    failing_pct = 100 * (
+        1 - seen.delivered / np.maximum(np.maximum(seen.transmissions, seen.sent), 1)
+    )
+    change = (failing_pct > parameters["raise_above_pct"]) * 1.0 - (
+        failing_pct < parameters["lower_below_pct"]
+    )
+    min_be = seen.settings["min_be"] + change * (seen.sent > 0)
+    return {"min_be": min_be, "max_be": np.maximum(seen.settings["max_be"], min_be)}
+
+
+RULES = {
+    "adaptive-backoff": BuiltInRule(
+        adaptive_backoff,
+        {
+            "raise_above_pct": Parameter((5, 10, 20, 30, 50, 70), 20, (0, 100)),
+            "lower_below_pct": Parameter((0, 1, 2, 5, 10, 20), 5, (0, 100)),
+        },
+    )
+}

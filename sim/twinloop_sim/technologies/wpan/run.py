@@ -1,0 +1,143 @@
+"""Runs an 802.15.4 network on the compiled kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinloop_sim.arrays import Ints, Records
+from twinloop_sim.engine import kernel
+from twinloop_sim.engine.network import Network, Settings, from_db
+from twinloop_sim.engine.outcome import Outcome
+from twinloop_sim.engine.traffic import Traffic
+from twinloop_sim.technologies.wpan import mac, phy
+from twinloop_sim.technologies.wpan.cells import cells_of
+from twinloop_sim.technologies.wpan.channel import FRAME, LOOK_BACK_FRAMES, Channel
+
+MAC_PARAMETERS = ("min_be", "max_be", "csma_backoffs", "frame_retries")
+# While the longest frame is on the air, each other node can log this many frames at most.
+_FRAMES_PER_NODE = 8
+
+
+@dataclass(frozen=True)
+class Run:
+    """The nodes and packets of one run, which an engine fills in."""
+
+    network: Network
+    settings: Settings
+    traffic: Traffic
+    nodes: Records
+    packets: Records  # the uplinks, then the downlinks gateway by gateway
+
+    def _downlinks(self) -> Records:
+        packets = self.packets[len(self.traffic.uplink.device) :]
+        if not len(packets):
+            return packets
+        return packets[np.argsort(_downlink_order(self.network, self.traffic))]
+
+    def outcome(self) -> Outcome:
+        devices, uplinks = cells_of(self.network).device_node, len(self.traffic.uplink.device)
+        state_s = self.nodes["state_us"][devices] / 1e6
+        rest = kernel.RX if self.network.listens_when_idle else kernel.SLEEP
+        state_s[:, rest] += self.network.duration_s - state_s.sum(axis=1)
+        return Outcome(
+            network=self.network,
+            settings=self.settings,
+            traffic=self.traffic,
+            uplink=self.packets[:uplinks],
+            downlink=self._downlinks(),
+            transmissions=self.nodes["transmissions"][devices],
+            state_s=np.maximum(state_s, 0.0),
+        )
+
+
+def _set_frames(nodes: Records, senders: Ints, payload_bytes: object) -> None:
+    count, *sizes = phy.fragments(np.asarray(payload_bytes))
+    nodes["fragments"][senders] = count
+    nodes["frame_us"][senders] = phy.frame_us(np.array(sizes).T)
+
+
+def _downlink_order(network: Network, traffic: Traffic) -> Ints:
+    down = traffic.downlink
+    return np.lexsort([down.created_us, cells_of(network).device_gateway[down.device]])
+
+
+def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records:
+    cells, up, down = cells_of(network), traffic.uplink, traffic.downlink
+    uplinks = len(up.device)
+    packets = np.zeros(uplinks + len(down.device), kernel.PACKET)
+    packets["created"][:uplinks] = up.created_us
+    packets["receiver"][:uplinks] = np.repeat(cells.device_gateway, np.diff(up.first))
+    nodes["next_arrival"][cells.device_node] = up.first[:-1]
+    nodes["end_packet"][cells.device_node] = up.first[1:]
+    if network.scenario.downlink:
+        gateways, senders = cells.first_node[:-1], cells.device_gateway[down.device]
+        order = _downlink_order(network, traffic)
+        packets["created"][uplinks:] = down.created_us[order]
+        packets["receiver"][uplinks:] = cells.device_node[down.device[order]]
+        bounds = uplinks + np.searchsorted(senders[order], cells.first_node)
+        nodes["next_arrival"][gateways], nodes["end_packet"][gateways] = bounds[:-1], bounds[1:]
+        _set_frames(nodes, gateways, network.scenario.downlink.payload_bytes)
+    return packets
+
+
+def _blank(network: Network, traffic: Traffic) -> tuple[Records, Records]:
+    """The nodes and packets, with all that does not depend on the configuration."""
+    cells = cells_of(network)
+    nodes = np.zeros(len(cells.gain_row), mac.NODE)
+    nodes["number"] = np.arange(len(nodes))
+    nodes["random"] = kernel.random_streams(traffic.seed, len(nodes))
+    nodes["gain_row"] = cells.gain_row
+    nodes["is_gateway"][cells.first_node[:-1]] = True
+    nodes["fading_db"][cells.device_node] = network.fading_db
+    _set_frames(nodes, cells.device_node, network.payload_bytes)
+    if network.jammer:
+        nodes["event"][cells.first_node[1:] - 1] = mac.JAM
+    return nodes, _load_packets(network, traffic, nodes)
+
+
+def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
+    nodes, packets = traffic.fresh_copies(network, _blank)
+    cells = cells_of(network)
+    devices, gateways = cells.device_node, cells.first_node[:-1]
+    # A gateway is as loud as its loudest device, and sends with the settings of its first.
+    powers = nodes["power"]
+    powers[devices] = from_db(settings["tx_power_dbm"])
+    powers[gateways] = np.maximum.reduceat(powers, gateways)
+    for name in MAC_PARAMETERS:
+        column, values = nodes[name], settings[name]
+        if isinstance(values, np.ndarray):
+            column[devices] = values
+            column[gateways] = column[gateways + 1]
+        else:
+            column[:] = values
+    if network.jammer:
+        powers[cells.first_node[1:] - 1] = from_db(network.jammer.power_dbm)
+    return Run(network, settings, traffic, nodes, packets)
+
+
+def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+    prepared, cells = prepare(network, settings, traffic), cells_of(network)
+    hardware, largest = network.scenario.hardware, cells.largest
+    channel = Channel(
+        frames=np.zeros(kernel.power_of_two(_FRAMES_PER_NODE * largest + LOOK_BACK_FRAMES), FRAME),
+        logged=np.ones(1, np.int64),
+        gain=cells.gain,
+        fading_shape=network.path_loss.fading_shape,
+        noise=from_db(hardware.noise_dbm),
+        cochannel=from_db(hardware.cochannel_db),
+        cca_threshold=from_db(hardware.cca_threshold_dbm),
+        senses_carrier=hardware.senses_carrier,
+        overlooks_ended_frames=hardware.overlooks_ended_frames,
+    )
+    rules = mac.Rules(
+        round(network.duration_s * 1e6),
+        network.queue_packets,
+        hardware.backoff_unit_us,
+        network.listens_when_idle,
+        float(network.interference.busy),
+        float(network.interference.loss),
+        *network.jammer_timing_us,
+    )
+    agenda = kernel.new_agenda(largest)
+    mac.run_cells(channel, prepared.nodes, cells.first_node, prepared.packets, agenda, rules)
+    return prepared.outcome()

@@ -1,0 +1,18 @@
+"""The names of fleets and devices, which become parts of topics and of keys."""
+
+import re
+
+from twinloop_sim.errors import InputError
+from twinloop_streams.limits import MAX_NAME_CHARACTERS
+
+_NAME = re.compile(rf"[^/+#\x00-\x1f\x7f-\x9f\ud800-\udfff]{{1,{MAX_NAME_CHARACTERS}}}")
+
+
+def check_name(kind: str, name: str) -> str:
+    """A name is one level of a topic, so it can never widen or redirect one."""
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"a {kind} name has 1 to {MAX_NAME_CHARACTERS} characters, without / + # or control "
+            f"characters; {name[:40]!r} does not fit"
+        )
+    return name

@@ -1,0 +1,21 @@
+"""Makes Faust commit its position on a topic that is written in transactions.
+
+Faust's own position stops at each transaction's marker, and so falls behind without bound. Only
+this module uses Faust's private names, hence the narrow range of versions that we accept.
+"""
+
+from functools import partial
+from typing import Any
+
+
+def _next_position(consumer: Any, partition: Any) -> int | None:
+    """Events are done in order, so the position follows the last that was acknowledged."""
+    last: int | None = max(consumer._acked[partition], default=None)
+    for noted in consumer._acked, consumer._acked_index, consumer._gap:
+        noted[partition].clear()
+    return None if last is None else last + 1
+
+
+def commit_past_markers(consumer: Any) -> None:
+    """Replace the way in which a Faust consumer chooses the offset to commit."""
+    consumer._new_offset = partial(_next_position, consumer)

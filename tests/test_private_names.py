@@ -1,0 +1,57 @@
+"""Each module that reaches into another library, against the version that is installed."""
+
+import asyncio
+import inspect
+from collections import defaultdict
+from types import SimpleNamespace
+
+import numpy as np
+import paho.mqtt.client as mqtt
+from aiokafka import AIOKafkaProducer
+from faust.transport.consumer import Consumer
+
+from twinloop_services.mqtt.connection import Broker
+from twinloop_sim.compiling import kernel, step
+from twinloop_streams.runtime.faust_offsets import commit_past_markers
+
+
+def test_faust_still_chooses_its_offset_as_we_replace_it():
+    source = inspect.getsource(Consumer)
+    assert all(
+        f"self.{name}" in source for name in ("_new_offset(", "_acked[", "_acked_index", "_gap[")
+    )
+    consumer = SimpleNamespace(
+        _acked={"p": [3, 5, 7]}, _acked_index=defaultdict(set), _gap=defaultdict(list)
+    )
+    commit_past_markers(consumer)
+    assert (consumer._new_offset("p"), consumer._new_offset("p")) == (8, None)
+
+
+def test_aiokafkas_producer_still_has_a_client_that_follows_topics():
+    async def parameters():
+        producer = AIOKafkaProducer(bootstrap_servers="127.0.0.1:1")  # it is never started
+        await producer.stop()
+        return list(inspect.signature(producer.client.add_topic).parameters)
+
+    assert asyncio.run(parameters()) == ["topic"]
+
+
+def test_paho_still_reads_and_queues_packets_as_the_bulk_client_expects():
+    assert list(inspect.signature(mqtt.Client._sock_recv).parameters) == ["self", "bufsize"]
+    queueing = list(inspect.signature(mqtt.Client._packet_queue).parameters)
+    assert queueing[:5] == ["self", "command", "packet", "mid", "qos"]
+    assert Broker("127.0.0.1", 1).durable_client("unused")._in_packet["command"] == 0
+
+
+def test_numba_still_inlines_steps_into_a_kernel_that_counts_no_references():
+    @step
+    def doubled(values, place):
+        return 2 * values[place]
+
+    @kernel
+    def total(values):
+        return doubled(values, 0) + doubled(values, 1)
+
+    assert total(np.array([1.0, 2.0])) == 6.0
+    assert total.targetoptions["_nrt"] is False
+    assert type(total.stats.cache_path) is str
