@@ -34,27 +34,33 @@ class Hardware:
     voltage_v: float = 3.3
     rssi_floor_dbm: float = -200.0  # weaker frames are reported at this level
     # The rest is for 802.15.4.
-    cca_threshold_dbm: float = -77.0
+    cca_threshold_dbm: float = -77.0  # energy above this makes the channel busy
     senses_carrier: bool = False  # a frame being received makes the channel busy, however weak
     listens_when_idle: bool = False
     cochannel_db: float = 3.0  # how much more another frame hurts than noise of the same power
     # lr-wpan reckons bit errors only when another frame starts or its own ends, and so overlooks
     # an interferer that has ended in between.
     overlooks_ended_frames: bool = False
-    backoff_unit_us: int = 320
+    backoff_unit_us: int = 320  # the standard's aUnitBackoffPeriod: 20 symbols of 16 us
 
     @property
     def currents_ma(self) -> Floats:
         """The nominal value of each of ``CURRENTS``."""
-        ends = self.tx_curve[0][1], self.tx_curve[-1][1]
-        return np.array([*ends, self.rx_ma, self.idle_ma, self.sleep_ma])
+        _, tx_min_ma = self.tx_curve[0]
+        _, tx_max_ma = self.tx_curve[-1]
+        return np.array([tx_min_ma, tx_max_ma, self.rx_ma, self.idle_ma, self.sleep_ma])
 
     def exposure_s(self, state_s: Floats, tx_power_dbm: Floats) -> Floats:
-        """Turn rows of time in ``STATES`` into rows of time at each of ``CURRENTS``."""
-        dbm, ma = zip(*self.tx_curve, strict=True)
-        high = (np.interp(tx_power_dbm, dbm, ma) - ma[0]) / (ma[-1] - ma[0])
+        """Turn rows of time in ``STATES`` into rows of time at each of ``CURRENTS``.
+
+        Time on air is split between the lowest and the highest transmit current, in the
+        proportion that gives the current at the row's ``tx_power_dbm``.
+        """
+        curve_dbm, curve_ma = zip(*self.tx_curve, strict=True)
+        tx_ma = np.interp(tx_power_dbm, curve_dbm, curve_ma)
+        share_at_max = (tx_ma - curve_ma[0]) / (curve_ma[-1] - curve_ma[0])
         tx_s = state_s[:, 0]
-        return np.column_stack([tx_s * (1 - high), tx_s * high, state_s[:, 1:]])
+        return np.column_stack([tx_s * (1 - share_at_max), tx_s * share_at_max, state_s[:, 1:]])
 
 
 _Current = Annotated[float, Field(ge=0, le=1e5)]
@@ -92,7 +98,8 @@ class _HardwareFile(Section):
 def _with_base(path: Path) -> dict[str, Any]:
     """A file's keys, laid over those of the packaged profile that its ``base`` names."""
     document = read_document(path)
-    if (base := document.pop("base", None)) is None:
+    base = document.pop("base", None)
+    if base is None:
         return document
     names = sorted(each.stem for each in _FOLDER.glob("*.toml"))
     if base not in names:

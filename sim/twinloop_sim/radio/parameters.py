@@ -19,7 +19,7 @@ class Parameter:
     values: Sequence[Value]  # what a search tries
     default: Value
     bounds: tuple[float, float] | None = None  # where any number between them may be set
-    why: str = ""  # the values are so few; it ends the message that refuses another
+    why: str = ""  # why the values are so few, for the message that refuses another value
     at_most: str | None = None  # another parameter, which this one may not exceed
     simulated: Sequence[Value] = ()  # what a device may be found on, if that is more than values
     # What the controller tries on a live fleet: any value, only the lowest, or only those that a
@@ -27,20 +27,36 @@ class Parameter:
     advised: Literal["any", "lowest", "if listed"] = "any"
 
     def check(self, name: str, value: Any) -> Value:
-        """Return the value in the parameter's own type."""
-        is_switch = isinstance(self.default, bool)
-        if isinstance(value, int | float) and (is_switch or not isinstance(value, bool)):
+        """Return the value in the parameter's own type. One that is not allowed is an error.
+
+        :param name: what the error message calls the parameter.
+
+        >>> Parameter(values=range(7, 13), default=7).check("spreading_factor", 9.0)
+        9
+        """
+        if self._accepts_type_of(value):
             if value in self.values:
                 return self.values[self.values.index(value)]
             if self.bounds and self.bounds[0] <= value <= self.bounds[1]:
                 return value
-        low, high = self.bounds or (self.values[0], self.values[-1])
-        kind = "a number" if self.bounds else "a whole number"
-        allowed = "true or false" if is_switch else f"{kind} from {low} to {high}"
-        raise InputError(f"{name} must be {allowed}{self.why}, not {value!r:.40}")
+        raise InputError(f"{name} must be {self._describe_allowed()}{self.why}, not {value!r:.40}")
+
+    def _accepts_type_of(self, value: Any) -> bool:
+        """Any parameter takes a number, but only a switch takes true or false."""
+        if isinstance(value, bool):
+            return isinstance(self.default, bool)
+        return isinstance(value, int | float)
+
+    def _describe_allowed(self) -> str:
+        if isinstance(self.default, bool):
+            return "true or false"
+        if self.bounds:
+            return f"a number from {self.bounds[0]} to {self.bounds[1]}"
+        return f"a whole number from {self.values[0]} to {self.values[-1]}"
 
 
 def check_values(parameters: Mapping[str, Parameter], values: Mapping[str, Any]) -> Config:
+    """Check that each name is a parameter and each value is allowed, and return the values."""
     for name in values:
         if name not in parameters:
             raise InputError(unknown("parameter", name, parameters))
@@ -78,4 +94,9 @@ def complete_config(parameters: Mapping[str, Parameter], values: Mapping[str, An
 
 
 def format_config(config: Mapping[str, Value]) -> str:
+    """A configuration on one line, as users would write it.
+
+    >>> format_config({"spreading_factor": 9, "confirmed": True})
+    'spreading_factor=9, confirmed=true'
+    """
     return ", ".join(f"{name}={str(value).lower()}" for name, value in config.items())

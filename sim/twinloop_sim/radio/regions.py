@@ -31,7 +31,7 @@ class Region(Section):
         return self
 
     def spreading_factors(self, payload_bytes: int) -> tuple[int, ...]:
-        """Those that may carry a payload of this size."""
+        """The spreading factors that may carry a payload of this size, lowest first."""
         rates = zip(self.data_rates, self.max_payload_bytes, strict=True)
         return tuple(sorted(factor for factor, most in rates if payload_bytes <= most))
 

@@ -36,11 +36,18 @@ from twinloop_sim.scenario.sections import (
 from twinloop_sim.technologies.protocol import Technology
 from twinloop_sim.technologies.registry import built_in_rules, technology_named
 
-_DEFAULT_PERIODS = 60  # how long a scenario without duration_s runs
-_MIXED_FRAMES = 2_000_000  # the most that resolution = "auto" runs packet by packet
+# How many periods a scenario without duration_s runs. It trades precision against run time.
+_DEFAULT_PERIODS = 60
+# The most frames that resolution = "auto" runs packet by packet. It trades detail against run time.
+_MIXED_FRAMES = 2_000_000
 
 
 class Scenario(Section):
+    """A fleet, its surroundings, its configuration and its goals.
+
+    The keys are described in docs/scenarios.md.
+    """
+
     technology: Annotated[str, ANY_CASE]
     duration_s: float | None = Field(None, ge=1e-3, le=limits.MAX_DURATION_S)
     resolution: Annotated[Literal["packet", "analytic", "auto"], ANY_CASE] = "packet"
@@ -75,43 +82,62 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        fitting = self.radio.hardware_profiles()
-        if self.devices.hardware not in (None, *fitting):
+        self._check_hardware()
+        self._check_payload()
+        self._check_weights()
+        self._check_rule()
+        self._check_config_and_search()
+        if self.propagation.model:
+            parse_model(self.propagation.model)  # raises if the model is unsound
+        self._check_size()
+        self.ends()  # raises if the peak is not a valid scenario too
+        return self
+
+    def _check_hardware(self) -> None:
+        profiles = self.radio.hardware_profiles()
+        name = self.devices.hardware
+        if name is not None and name not in profiles:
             kind = f"{self.technology} hardware"
-            raise InputError(
-                f"devices.hardware: {unknown(kind, self.devices.hardware or '', fitting)}"
-            )
+            raise InputError(f"devices.hardware: {unknown(kind, name, profiles)}")
+
+    def _check_payload(self) -> None:
         most = self.radio.largest_payload_bytes(self)
         if self.largest_payload_bytes > most:
             raise InputError(
                 f"payload_bytes: a {self.technology} packet carries at most {most} bytes"
             )
+
+    def _check_weights(self) -> None:
         if not any(self.kpi_weights.values()):
             raise InputError("weights: at least one must be above zero")
-        if self.rule and self.rule.name in built_in_rules().keys() - self.radio.rules.keys():
+
+    def _check_rule(self) -> None:
+        if self.rule is None:
+            return
+        if self.rule.name in built_in_rules() and self.rule.name not in self.radio.rules:
             raise InputError(f"rule: {self.rule.name} is not for {self.technology}")
-        if self.rule and self.resolution != "packet":
+        if self.resolution != "packet":
             raise InputError('rule: devices follow a rule only at resolution = "packet"')
-        section = "config"
+
+    def _check_config_and_search(self) -> None:
         try:
             self.device_config()
-            section = "search"
+        except InputError as error:
+            raise InputError(f"config: {error}") from error
+        try:
             self._listed_values()
         except InputError as error:
-            raise InputError(f"{section}: {error}") from error
-        if self.propagation.model:
-            parse_model(self.propagation.model)
-        self._check_size()
-        self.ends()
-        return self
+            raise InputError(f"search: {error}") from error
 
     def _check_size(self) -> None:
-        devices, gateways = self.devices.number, self.gateways.number
+        """Refuse a run at packet level that has too many devices, frames or links."""
+        devices = self.devices.number
+        gateways = self.gateways.number
         if self.is_mixed(devices, self.frames):
             return
         to_gateways = devices * links_kept(devices, gateways, self.radio.gateways_kept(devices))
         links = max(to_gateways, self.radio.links_between_devices(devices, gateways))
-        check_packet_level(devices, self.frames * (self.rule.steps if self.rule else 1))
+        check_packet_level(devices, self.frames * self._steps)
         if links > limits.MAX_LINKS:
             raise LimitError(
                 f"{devices:,} devices and {gateways:,} gateways make {links:,} links, "
@@ -127,15 +153,21 @@ class Scenario(Section):
         """What a run of this size costs, in frames."""
         if self.is_mixed(devices, frames):
             return min(frames, _MIXED_FRAMES) + devices
-        return frames * (self.rule.steps if self.rule else 1)
+        return frames * self._steps
+
+    @property
+    def _steps(self) -> int:
+        """How many times a run simulates ``run_s``: once, or once for each step of a rule."""
+        return self.rule.steps if self.rule else 1
 
     @property
     def _flows(self) -> list[Devices | Downlink]:
+        """The sections that describe traffic: the uplink, and the downlink if there is one."""
         return [self.devices, self.downlink] if self.downlink else [self.devices]
 
     @property
     def largest_payload_bytes(self) -> int:
-        """Of an uplink or a downlink."""
+        """The larger of the uplink's payload and the downlink's."""
         return max(flow.payload_bytes for flow in self._flows)
 
     @property
@@ -148,6 +180,7 @@ class Scenario(Section):
 
     @property
     def run_s(self) -> float:
+        """The simulated time of one run: ``duration_s``, or else a default number of periods."""
         default_s = min(_DEFAULT_PERIODS * self.devices.period_s, limits.MAX_DURATION_S)
         return self.duration_s or default_s
 
@@ -158,6 +191,7 @@ class Scenario(Section):
 
     @property
     def hardware(self) -> Hardware:
+        """The devices' hardware profile: the one named, or else the technology's default."""
         return self.radio.hardware_profiles()[self.devices.hardware or self.radio.priors.hardware]
 
     @property
@@ -166,28 +200,34 @@ class Scenario(Section):
 
     @property
     def path_loss(self) -> LogDistance:
+        """The path-loss model: a learned one if the scenario has it, and else log-distance."""
         given = self.propagation
         if given.model:
             learned = parse_model(given.model)
-            return (
-                replace(learned, shadowing_db=given.shadowing_db) if given.shadowing_db else learned
-            )
-        exponent, reference_db = given.exponent, given.reference_loss_db
-        return LogDistance(
-            EXPONENTS[given.environment] if exponent is None else exponent,
-            self.radio.priors.reference_loss_db if reference_db is None else reference_db,
-            given.shadowing_db,
-        )
+            if given.shadowing_db:
+                return replace(learned, shadowing_db=given.shadowing_db)
+            return learned
+        exponent = given.exponent
+        if exponent is None:
+            exponent = EXPONENTS[given.environment]
+        reference_loss_db = given.reference_loss_db
+        if reference_loss_db is None:
+            reference_loss_db = self.radio.priors.reference_loss_db
+        return LogDistance(exponent, reference_loss_db, given.shadowing_db)
 
     @property
     def fading_db(self) -> float:
+        """The standard deviation of each frame's fading: as given, or as learned, or zero."""
         given = self.propagation
-        if given.fading_db is None:
-            return parse_model(given.model).fading_db if given.model else 0.0
-        return given.fading_db
+        if given.fading_db is not None:
+            return given.fading_db
+        if given.model:
+            return parse_model(given.model).fading_db
+        return 0.0
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        """What can be set on a device, by name."""
         return self.radio.parameters(self)
 
     @property
@@ -196,6 +236,7 @@ class Scenario(Section):
 
     @property
     def kpi_weights(self) -> dict[str, float]:
+        """Each KPI's weight in the ranking. The usual four weigh 1 unless ``[weights]`` says."""
         return dict.fromkeys(RANKED, 1.0) | self.weights
 
     def device_config(self) -> Config:
@@ -203,40 +244,55 @@ class Scenario(Section):
         return complete_config(self.parameters, self.config)
 
     def _listed_values(self) -> dict[str, tuple[Value, ...]]:
-        known = self.parameters | (self.rule.tunable if self.rule else {})
-        known["gateways"] = Parameter(range(1, limits.MAX_GATEWAYS + 1), 1)
-        return {
-            name: tuple(sorted({check_values(known, {name: value})[name] for value in listed}))
-            for name, listed in self.search.items()
-        }
+        """The values that ``[search]`` lists, checked, sorted and without repeats."""
+        known = dict(self.parameters)
+        if self.rule:
+            known |= self.rule.tunable
+        known["gateways"] = Parameter(range(1, limits.MAX_GATEWAYS + 1), default=1)
+        listed = {}
+        for name, values in self.search.items():
+            checked = {check_values(known, {name: value})[name] for value in values}
+            listed[name] = tuple(sorted(checked))
+        return listed
 
     def device_values(self) -> dict[str, tuple[Value, ...]]:
         """What may be tried on a device: from ``[search]``, or a parameter's whole range."""
         listed = self._listed_values()
-        return {name: listed.get(name, tuple(p.values)) for name, p in self.parameters.items()}
+        return {
+            name: listed.get(name, tuple(parameter.values))
+            for name, parameter in self.parameters.items()
+        }
 
     def search_values(self) -> dict[str, tuple[Value, ...]]:
-        """Under a rule the devices choose for themselves, so it is the rule that is tuned."""
+        """The values that a search may try, by parameter.
+
+        Under a rule the devices choose for themselves, so it is the rule that is tuned.
+        """
         if self.rule is None:
-            return self.device_values() | self._listed_values()
-        return {
-            name: tuple(p.values) for name, p in self.rule.tunable.items()
-        } | self._listed_values()
+            values = self.device_values()
+        else:
+            values = {name: tuple(each.values) for name, each in self.rule.tunable.items()}
+        return values | self._listed_values()
 
     def ends(self) -> dict[str, "Scenario"]:
         """The deployments to evaluate: this one, or its smallest and its largest."""
         if self.peak is None:
             return {"only": self}
-        fixed = {"peak": None, "duration_s": self.run_s}
-        largest = fixed | {"devices": self.peak.model_dump(exclude_none=True)}
-        return {"smallest": self.changed(fixed), "largest": self.changed(largest, "peak")}
+        smallest = {"peak": None, "duration_s": self.run_s}
+        largest = smallest | {"devices": self.peak.model_dump(exclude_none=True)}
+        return {"smallest": self.changed(smallest), "largest": self.changed(largest, "peak")}
 
     def changed(self, changes: dict[str, Any], source: str = "changes") -> "Scenario":
-        """A copy with some keys replaced, checked again as a whole."""
+        """A copy with some keys replaced, checked again as a whole.
+
+        :param changes: a partial scenario document, such as ``{"devices": {"count": 10}}``.
+        :param source: what an error message names as the origin of the changes.
+        """
         return validate(Scenario, merge(self.model_dump(exclude_none=True), changes), source)
 
 
 def check_packet_level(devices: int, frames: float) -> None:
+    """Raise ``LimitError`` if a run of this size is too large to simulate packet by packet."""
     otherwise = 'or set resolution = "auto"'
     if devices > limits.MAX_DEVICES:
         raise LimitError(
@@ -251,15 +307,26 @@ def check_packet_level(devices: int, frames: float) -> None:
 
 
 def merge(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Lay changes over a scenario document, section by section."""
+    """Lay changes over a scenario document, section by section.
+
+    A search treats the number of gateways as a parameter, so it may come under ``config``. It then
+    replaces the count and the positions in ``[gateways]``.
+
+    >>> merge({"devices": {"count": 5, "period_s": 60}}, {"devices": {"count": 9}})
+    {'devices': {'count': 9, 'period_s': 60}}
+    >>> merge({}, {"config": {"gateways": 2}})
+    {'config': {}, 'gateways': {'count': 2, 'positions_m': None}}
+    """
     changes = dict(changes)
-    if isinstance(config := changes.get("config"), dict) and "gateways" in config:
+    config = changes.get("config")
+    if isinstance(config, dict) and "gateways" in config:
         changes["config"] = {name: value for name, value in config.items() if name != "gateways"}
         changes["gateways"] = {"count": config["gateways"], "positions_m": None}
     return _overlay(document, changes)
 
 
 def _overlay(present: Any, change: Any) -> Any:
+    """Merge nested dictionaries key by key. Any other value is replaced whole."""
     if not (isinstance(present, dict) and isinstance(change, dict)):
         return change
     return present | {key: _overlay(present.get(key), value) for key, value in change.items()}

@@ -12,7 +12,8 @@ from twinloop_sim.radio.parameters import Parameter
 from twinloop_sim.radio.regions import packaged_regions
 from twinloop_sim.technologies.registry import built_in_rules
 
-MAX_CHANNELS = 64
+MAX_CHANNELS = 64  # as many as US915 has for uplinks at 125 kHz
+_ANY_NUMBER = (-1e12, 1e12)  # bounds so wide that they only keep the arithmetic finite
 
 
 def _known_region(name: Any) -> str:
@@ -22,10 +23,17 @@ def _known_region(name: Any) -> str:
 
 
 def _on_the_ground(point: Any) -> Any:
-    return [*point, 0.0] if isinstance(point, list | tuple) and len(point) == 2 else point
+    """Give a point of two coordinates a height of zero."""
+    if isinstance(point, list | tuple) and len(point) == 2:
+        return [*point, 0.0]
+    return point
 
 
-ANY_CASE = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
+def _lower_case(name: Any) -> Any:
+    return name.strip().lower() if isinstance(name, str) else name
+
+
+ANY_CASE = BeforeValidator(_lower_case)
 Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
 Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_on_the_ground)]
 Period = Annotated[float, Field(ge=1e-4, le=limits.MAX_DURATION_S)]
@@ -34,6 +42,8 @@ Payload = Annotated[int, Field(ge=1, le=limits.MAX_PAYLOAD_BYTES)]
 
 
 class Devices(Section):
+    """The fleet: where its devices stand, what they send, and what they are made of."""
+
     count: DeviceCount | None = None
     radius_m: float | None = Field(None, gt=0, le=1e7)
     positions_m: tuple[Position, ...] | None = Field(
@@ -41,7 +51,7 @@ class Devices(Section):
     )
     period_s: Period
     arrivals: Annotated[Literal["periodic", "poisson", "synchronized"], ANY_CASE] = "periodic"
-    jitter_pct: float = Field(10.0, ge=0, le=100)  # of the period, that a packet may be late by
+    jitter_pct: float = Field(10.0, ge=0, le=100)  # share of the period a packet may be late
     payload_bytes: Payload = 20
     queue_packets: int | None = Field(None, ge=1, le=1_000)
     battery_mah: float = Field(2400.0, gt=0, le=1e9)
@@ -59,10 +69,13 @@ class Devices(Section):
 
     @property
     def number(self) -> int:
+        """How many devices there are, whether they were counted or listed."""
         return self.count or len(self.positions_m or ())
 
 
 class Downlink(Section):
+    """Traffic from the network to each device."""
+
     period_s: Period  # the mean time between packets for one device; they arrive at random
     payload_bytes: Payload = 20
 
@@ -75,6 +88,8 @@ class Peak(Section):
 
 
 class Gateways(Section):
+    """How many gateways there are or where they stand, and what each costs."""
+
     count: int | None = Field(None, ge=1, le=limits.MAX_GATEWAYS, strict=True)
     positions_m: tuple[Position, ...] | None = Field(
         None, min_length=1, max_length=limits.MAX_GATEWAYS
@@ -89,10 +104,15 @@ class Gateways(Section):
 
     @property
     def number(self) -> int:
-        return self.count or len(self.positions_m or [None])
+        """How many gateways there are: as counted, or as listed, or else one."""
+        if self.count:
+            return self.count
+        return len(self.positions_m) if self.positions_m else 1
 
 
 class Propagation(Section):
+    """How signals weaken: by a named environment, by log-distance, or by a learned model."""
+
     environment: Annotated[Literal["indoor", "urban", "suburban", "rural"], ANY_CASE] = "suburban"
     exponent: float | None = Field(None, ge=0, le=10)
     reference_loss_db: float | None = Field(None, ge=0, le=200)
@@ -103,6 +123,8 @@ class Propagation(Section):
 
 
 class Lorawan(Section):
+    """The settings of a LoRaWAN network. Other technologies ignore them."""
+
     region: Annotated[str, BeforeValidator(_known_region)] = "EU868"
     channels: int = Field(8, ge=1, le=MAX_CHANNELS)
     receive_paths: int = Field(8, ge=1, le=100_000)
@@ -119,6 +141,8 @@ class Focus(Section):
 
 
 class LocalRule(Section):
+    """A rule by which each device changes its own settings, step by step."""
+
     name: str = Field(max_length=80)
     steps: int = Field(12, ge=1, le=limits.MAX_RULE_STEPS)  # each lasts duration_s
     parameters: dict[str, float] = Field(default_factory=dict)
@@ -134,18 +158,26 @@ class LocalRule(Section):
 
     @property
     def tunable(self) -> dict[str, Parameter]:
-        """A user's own rule has the parameters that it is given, and they take any number."""
-        if rule := built_in_rules().get(self.name):
-            return rule.parameters
-        return {n: Parameter((v,), v, (-1e12, 1e12)) for n, v in self.parameters.items()}
+        """The rule's parameters, by name.
+
+        A user's own rule has the parameters that it is given, and they take any number.
+        """
+        built_in = built_in_rules().get(self.name)
+        if built_in:
+            return built_in.parameters
+        return {
+            name: Parameter(values=(value,), default=value, bounds=_ANY_NUMBER)
+            for name, value in self.parameters.items()
+        }
 
     @property
     def values(self) -> dict[str, float]:
+        """The value of each of the rule's parameters: as given, or else its default."""
         return {name: each.default for name, each in self.tunable.items()} | self.parameters
 
 
 class Backhaul(Section):
-    """From each gateway to the application."""
+    """The link from each gateway to the application."""
 
     model: Annotated[Kind, ANY_CASE] = "latency-rate"
     delay_ms: float = Field(0.0, ge=0, le=1e9)
