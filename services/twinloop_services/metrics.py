@@ -15,6 +15,7 @@ WHAT_IF_SECONDS = Histogram("twinloop_what_if_duration_seconds", "Time to answer
 
 
 def observe_role(role: str, *, is_ready: bool, lag: int) -> None:
+    """Publish whether a role is ready, and how many records it has yet to process."""
     READY.labels(role).set(is_ready)
     LAG.labels(role).set(lag)
     FAILURES.labels(role)  # so that its first failure shows as a rise from zero

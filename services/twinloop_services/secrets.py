@@ -7,7 +7,11 @@ from twinloop_sim.files.text import read_text
 
 
 def secret(name: str) -> str | None:
-    """The value of ``TWINLOOP_<name>``, or the contents of the file in ``TWINLOOP_<name>_FILE``."""
+    """Read a secret, or return None if it is not set.
+
+    It is the contents of the file that ``TWINLOOP_<name>_FILE`` names, or else the value of
+    ``TWINLOOP_<name>``.
+    """
     if path := os.environ.get(f"TWINLOOP_{name}_FILE"):
         return read_text(Path(path)).strip()
     return os.environ.get(f"TWINLOOP_{name}") or None

@@ -1,4 +1,4 @@
-"""What routes are handed."""
+"""The dependencies that FastAPI hands to routes: the log, and the fleet that the path names."""
 
 from typing import Annotated
 

@@ -14,33 +14,38 @@ from twinloop_streams.log.protocol import Log
 from twinloop_streams.runtime.fleets import load_twin
 from twinloop_streams.twin.what_if import with_changes
 
-Limit = Annotated[int, Query(ge=1, le=200)]
+_MAX_LISTED = 200  # trades the history in one answer against its size
+
+Limit = Annotated[int, Query(ge=1, le=_MAX_LISTED)]
 
 router = APIRouter(prefix="/v1/fleets/{fleet}", tags=["control"])
 
 
 class Change(Section):
+    """A configuration to roll out, and the reason to record with it."""
+
     config: dict[str, Any] = Field(min_length=1, examples=[{"frame_retries": 5}])
     reason: str = Field("", max_length=500)
 
 
-def _ask(log: Log, fleet: str, action: str, **details: Any) -> View:
+def _request_rollout_action(log: Log, fleet: str, action: str, **details: Any) -> View:
+    """Ask the controller to act, wait for its answer, and show the rollout concerned."""
     job = await_answer(log, submit(log, fleet, action, **details))
-    return views.rollout_view(views.find_rollout(log, fleet, job.rollout or 0), with_devices=True)
+    rollout = views.find_rollout(log, fleet, job.rollout or 0)
+    return views.rollout_view(rollout, with_devices=True)
 
 
 @router.post("/optimize", status_code=202)
 def optimize(log: TheLog, fleet: Fleet) -> View:
     """Start a search. Follow it at `jobs/{id}`; it ends in a decision, and perhaps a rollout."""
-    return views.job_view(
-        log, fleet.name, await_answer(log, submit(log, fleet.name, "optimize")).id
-    )
+    job = await_answer(log, submit(log, fleet.name, "optimize"))
+    return views.job_view(log, fleet.name, job.id)
 
 
 @router.post("/probes", status_code=201)
 def offer_probe(log: TheLog, fleet: Fleet) -> View:
     """Propose the rollout that would teach the twin most. It always waits for approval."""
-    return _ask(log, fleet.name, "probe")
+    return _request_rollout_action(log, fleet.name, "probe")
 
 
 @router.get("/jobs/{job}")
@@ -65,8 +70,10 @@ def list_rollouts(log: TheLog, fleet: Fleet, limit: Limit = 50) -> View:
 def create_rollout(log: TheLog, fleet: Fleet, change: Change) -> View:
     """Roll a configuration out to the fleet. In `advise` mode it waits for approval."""
     twin = load_twin(log, fleet)
-    with_changes(twin, twin.settings, change.config)
-    return _ask(log, fleet.name, "create", config=change.config, reason=change.reason)
+    with_changes(twin, twin.settings, change.config)  # raises if the change is invalid
+    return _request_rollout_action(
+        log, fleet.name, "create", config=change.config, reason=change.reason
+    )
 
 
 @router.get("/rollouts/{rollout}")
@@ -78,10 +85,12 @@ def show_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
 @router.post("/rollouts/{rollout}/approve")
 def approve_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
     """Start a proposed rollout."""
-    return _ask(log, fleet.name, "approve", rollout=views.find_rollout(log, fleet.name, rollout).id)
+    found = views.find_rollout(log, fleet.name, rollout)
+    return _request_rollout_action(log, fleet.name, "approve", rollout=found.id)
 
 
 @router.post("/rollouts/{rollout}/abort")
 def abort_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
     """Dismiss a proposed rollout, or undo a running one."""
-    return _ask(log, fleet.name, "abort", rollout=views.find_rollout(log, fleet.name, rollout).id)
+    found = views.find_rollout(log, fleet.name, rollout)
+    return _request_rollout_action(log, fleet.name, "abort", rollout=found.id)

@@ -10,7 +10,7 @@ from twinloop_services.api.views import View
 from twinloop_streams.limits import KEPT_WINDOWS
 from twinloop_streams.log.catalogue import CALIBRATION, FLEETS
 
-MAX_PAGE = 1_000
+MAX_PAGE = 1_000  # devices; trades the number of requests against the size of each answer
 
 router = APIRouter(prefix="/v1/fleets", tags=["fleets"])
 
@@ -33,9 +33,8 @@ def list_windows(
 ) -> View:
     """The latest windows, oldest first, each with what was predicted before it was learned."""
     calibration = CALIBRATION.get(log, fleet.name)
-    return {
-        "windows": views.windows_view(log, fleet, calibration.version if calibration else 0, limit)
-    }
+    version = calibration.version if calibration else 0
+    return {"windows": views.windows_view(log, fleet, version, limit)}
 
 
 @router.get("/{fleet}/map")

@@ -12,18 +12,27 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from twinloop_services.addresses import is_loopback
 from twinloop_services.secrets import secret
 
-MAX_BODY_BYTES = 4 * 2**20
+MAX_BODY_BYTES = 4 * 2**20  # trades the size of a posted scenario against memory for each request
 _TOO_LARGE = f"the request is larger than the limit of {MAX_BODY_BYTES // 2**20} MiB"
-_QUESTIONS = ("/what-if", "/v1/simulate")  # POST routes that change nothing
+_READ_ONLY_POSTS = ("/what-if", "/v1/simulate")  # the ends of POST routes that change nothing
+
+_Refusal = tuple[int, str]  # an HTTP status, and the reason
 
 
 @dataclass(frozen=True)
 class Tokens:
+    """The bearer tokens that the server accepts. It is false if neither is set.
+
+    :param read: allows reading and simulating
+    :param operate: allows everything
+    """
+
     read: str | None = field(default=None, repr=False)
     operate: str | None = field(default=None, repr=False)
 
     @classmethod
     def from_environment(cls) -> "Tokens":
+        """Read the secrets ``TWINLOOP_READ_TOKEN`` and ``TWINLOOP_OPERATE_TOKEN``."""
         return cls(secret("READ_TOKEN"), secret("OPERATE_TOKEN"))
 
     def __bool__(self) -> bool:
@@ -35,47 +44,76 @@ def _matches(offered: str, token: str | None) -> bool:
 
 
 def _host_of(address: str) -> str:
+    """The host in a Host header, without its port. It is empty if the header is malformed."""
     try:
         return urlsplit(f"//{address}").hostname or ""
     except ValueError:
         return ""
 
 
-def _refusal(scope: Scope, tokens: Tokens) -> tuple[int, str] | None:
-    headers, path = Headers(scope=scope), scope["path"]
-    host, is_reading = headers.get("host", ""), scope["method"] in ("GET", "HEAD")
+def _is_cross_origin(headers: Headers) -> bool:
+    """Whether the request has an Origin header that names another host than its Host header."""
+    if "origin" not in headers:
+        return False
+    _, _, origin_host = headers["origin"].partition("//")
+    return origin_host != headers.get("host", "")
+
+
+def _token_refusal(headers: Headers, tokens: Tokens, *, is_read_only: bool) -> _Refusal | None:
+    """Why the request's token does not allow it, or None if it does."""
+    scheme, _, offered = headers.get("authorization", "").partition(" ")
+    may_operate = _matches(offered, tokens.operate)
+    may_read = may_operate or _matches(offered, tokens.read)
+    if scheme.lower() != "bearer" or not may_read:
+        return 401, "a valid bearer token is needed"
+    if not (may_operate or is_read_only):
+        return 403, "this token may read, but not operate"
+    return None
+
+
+def _refusal(scope: Scope, tokens: Tokens) -> _Refusal | None:
+    """Why the request is refused on its headers alone, or None if it may pass."""
+    headers = Headers(scope=scope)
+    path = scope["path"]
+    is_reading = scope["method"] in ("GET", "HEAD")
     # A page can point its own name at 127.0.0.1, but it cannot send another name as Host.
-    if not tokens and not is_loopback(_host_of(host)):
+    if not tokens and not is_loopback(_host_of(headers.get("host", ""))):
         return 403, "without tokens, this server answers only to localhost"
-    if not is_reading and headers.get("origin", f"//{host}").partition("//")[2] != host:
+    if not is_reading and _is_cross_origin(headers):
         return 403, "a page on another origin may not do this"
     if tokens and path.startswith(("/v1/", "/metrics")):
-        scheme, _, offered = headers.get("authorization", "").partition(" ")
-        may_operate = _matches(offered, tokens.operate)
-        if scheme.lower() != "bearer" or not (may_operate or _matches(offered, tokens.read)):
-            return 401, "a valid bearer token is needed"
-        if not (may_operate or is_reading or path.endswith(_QUESTIONS)):
-            return 403, "this token may read, but not operate"
+        is_read_only = is_reading or path.endswith(_READ_ONLY_POSTS)
+        if refusal := _token_refusal(headers, tokens, is_read_only=is_read_only):
+            return refusal
     length = headers.get("content-length", "0")
-    return (413, _TOO_LARGE) if length.isdecimal() and int(length) > MAX_BODY_BYTES else None
+    if length.isdecimal() and int(length) > MAX_BODY_BYTES:
+        return 413, _TOO_LARGE
+    return None
 
 
 class Guard:
+    """ASGI middleware that refuses a request with the wrong host, origin, token or size.
+
+    The body is also counted as it arrives, because a request need not declare its length.
+    """
+
     def __init__(self, app: ASGIApp, tokens: Tokens) -> None:
-        self._app, self._tokens = app, tokens
+        self._app = app
+        self._tokens = tokens
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and (refusal := _refusal(scope, self._tokens)):
             status, reason = refusal
             headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
-            return await JSONResponse({"detail": reason}, status, headers)(scope, receive, send)
-        size = 0
+            response = JSONResponse({"detail": reason}, status, headers)
+            return await response(scope, receive, send)
+        received_bytes = 0
 
         async def receive_within_limit() -> Message:
-            nonlocal size
+            nonlocal received_bytes
             message = await receive()
-            size += len(message.get("body", b""))
-            if size > MAX_BODY_BYTES:
+            received_bytes += len(message.get("body", b""))
+            if received_bytes > MAX_BODY_BYTES:
                 raise HTTPException(413, _TOO_LARGE)
             return message
 

@@ -22,14 +22,16 @@ from twinloop_streams.runtime.fleets import load_twin
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.what_if import what_if
 
-MAX_AT_ONCE = 4
-_MOST_WAIT_S = 2.0
+MAX_AT_ONCE = 4  # trades simultaneous questions against processor time for ingest
+_MAX_WAIT_S = 2.0  # for a turn; trades riding out a burst against a prompt refusal
 _turns = threading.BoundedSemaphore(MAX_AT_ONCE)
 
 router = APIRouter(prefix="/v1", tags=["what-if"])
 
 
 class Question(Section):
+    """The changes to predict the effect of, and how to simulate them."""
+
     config: dict[str, Any] = Field(default_factory=dict, examples=[{"frame_retries": 5}])
     devices: dict[str, Any] = Field(default_factory=dict, examples=[{"count": 80}])
     duration_s: float | None = None
@@ -42,6 +44,8 @@ class Question(Section):
 
 
 class Answer(BaseModel):
+    """The predicted KPIs, with their intervals."""
+
     kpis: Kpis
     intervals: Intervals = Field(description="90% intervals")
     calibration_version: int | None = Field(description="0 until the twin has learned something")
@@ -52,13 +56,25 @@ class Answer(BaseModel):
 
 @contextmanager
 def _turn() -> Iterator[None]:
-    if not _turns.acquire(timeout=_MOST_WAIT_S):
+    """Hold one of the places for a simulation, and time it. Answer 429 if none comes free."""
+    if not _turns.acquire(timeout=_MAX_WAIT_S):
         raise HTTPException(429, f"{MAX_AT_ONCE} simulations are running", {"Retry-After": "2"})
     try:
         with WHAT_IF_SECONDS.time():
             yield
     finally:
         _turns.release()
+
+
+def _scenario_document(body: dict[str, Any]) -> Any:
+    """The scenario in a request: the body itself, or its ``scenario`` with the rest laid over."""
+    if "scenario" not in body:
+        return body
+    document = body["scenario"]
+    if not isinstance(document, dict):
+        return document  # validation will say what is wrong with it
+    overrides = {key: value for key, value in body.items() if key != "scenario"}
+    return merge(document, overrides)
 
 
 @router.post("/fleets/{fleet}/what-if")
@@ -78,10 +94,7 @@ def simulate_scenario(
     engine: str = "fast",
 ) -> Answer:
     """The body is a scenario, with the keys of a scenario file. It cannot name a file."""
-    document = body.get("scenario", body)
-    if document is not body and isinstance(document, dict):
-        document = merge(document, {key: body[key] for key in body if key != "scenario"})
-    scenario = validate(Scenario, document, "the scenario")
+    scenario = validate(Scenario, _scenario_document(body), "the scenario")
     simulation = Simulation(
         scenario,
         seed=seed,
@@ -91,4 +104,5 @@ def simulate_scenario(
     )
     simulation.check_size(1, MAX_FRAMES_PER_RUN)
     with _turn():
-        return Answer(**vars(simulation.estimates([{}])[0]), calibration_version=None)
+        estimate = simulation.estimates([{}])[0]
+        return Answer(**vars(estimate), calibration_version=None)

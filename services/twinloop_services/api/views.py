@@ -32,10 +32,28 @@ from twinloop_streams.twin.twin import Twin
 
 View = dict[str, Any]
 
-MAX_WARNINGS = 300  # of a fleet; each device shows its own
+MAX_WARNINGS = 300  # bounds the size of a fleet's view; each device's view shows its own
+
+_ROLLOUT_FIELDS = (  # those that are shown as they are stored
+    "id",
+    "status",
+    "change",
+    "reason",
+    "outcome",
+    "outcome_code",
+    "created",
+    "started",
+    "ended",
+    "version",
+    "before",
+    "predicted",
+    "wave",
+    "is_probe",
+)
 
 
 def find_fleet(log: Log, name: str) -> FleetDefinition:
+    """The definition of the named fleet. Raises NotFoundError if there is none."""
     if definition := FLEETS.get(log, name):
         return definition
     raise NotFoundError(f"there is no fleet {name[:128]!r}")
@@ -54,14 +72,39 @@ def _links_view(twin: Twin) -> View:
 
 
 def window_view(window: Window) -> View:
-    view = msgspec.to_builtins(window)
-    return view | {"cohorts": {cohort.config_version: cohort.devices for cohort in window.cohorts}}
+    """A window, with its cohorts reduced to the devices on each version of the configuration."""
+    cohorts = {cohort.config_version: cohort.devices for cohort in window.cohorts}
+    return msgspec.to_builtins(window) | {"cohorts": cohorts}
+
+
+def _calibration_view(twin: Twin) -> View:
+    """What the twin has learned."""
+    calibration = twin.calibration
+    return {
+        "version": calibration.version,
+        "time": calibration.time or None,
+        "currents_ma": twin.currents_by_state(),
+        "fading_db": calibration.fading.predict(),
+        "links": _links_view(twin.real_part),
+        "interference": vars(calibration.interference.predict()),
+        "transit_ms": calibration.transit_ms,
+        "drifts": calibration.drifts,
+        "fault": calibration.fault,
+    }
+
+
+def _control_state(log: Log, fleet: str) -> ControlState:
+    return CONTROL_STATE.get(log, fleet) or ControlState()
 
 
 def fleet_view(log: Log, definition: FleetDefinition) -> View:
-    view, name = FleetView(log, definition, 0.0), definition.name
-    twin, distrust = view.twin, find_distrust(view)
-    calibration, state = twin.calibration, CONTROL_STATE.get(log, name) or ControlState()
+    """A fleet as it is now: its control, its last window and its calibration."""
+    name = definition.name
+    fleet = FleetView(log, definition, now=0.0)  # nothing shown here depends on the time
+    twin = fleet.twin
+    calibration = twin.calibration
+    distrust = find_distrust(fleet)
+    state = _control_state(log, name)
     latest = load_windows(log, name, calibration.version, calibration.version)
     window = window_view(latest[0]) if latest else {}
     return {
@@ -74,35 +117,27 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "holding": state.holding,
         "hold_kind": state.hold_kind,
         "distrust": distrust and distrust.reason,
-        "parameters": {
-            name: parameter.values for name, parameter in twin.scenario.parameters.items()
-        },
+        "parameters": {key: each.values for key, each in twin.scenario.parameters.items()},
         **{key: window.get(key) for key in ("observed", "predicted", "intervals", "uncalibrated")},
         "fidelity": msgspec.to_builtins(calibration.fidelity),
         "causes": msgspec.to_builtins(fleet_causes(twin.members)),
         "outages": msgspec.to_builtins(name_outages(calibration.outages)),
         "warnings": msgspec.to_builtins(list(islice(fleet_notices(twin), MAX_WARNINGS))),
-        "calibration": {
-            "version": calibration.version,
-            "time": calibration.time or None,
-            "currents_ma": twin.currents_by_state(),
-            "fading_db": calibration.fading.predict(),
-            "links": _links_view(twin.real_part),
-            "interference": vars(calibration.interference.predict()),
-            "transit_ms": calibration.transit_ms,
-            "drifts": calibration.drifts,
-            "fault": calibration.fault,
-        },
+        "calibration": _calibration_view(twin),
     }
 
 
 def windows_view(log: Log, definition: FleetDefinition, version: int, limit: int) -> list[View]:
-    return [
-        window_view(w) for w in load_windows(log, definition.name, version - limit + 1, version)
-    ]
+    """A fleet's latest windows, oldest first.
+
+    :param version: the calibration's version, which is the number of the last window
+    """
+    windows = load_windows(log, definition.name, version - limit + 1, version)
+    return [window_view(window) for window in windows]
 
 
 def _link_view(link: Link) -> View:
+    """A link that was learned from frames, with the gateway that hears most of them first."""
     shape = link.shape
     return {
         "gateways": [
@@ -116,8 +151,15 @@ def _link_view(link: Link) -> View:
 
 
 def device_view(log: Log, state: DeviceState) -> View:
-    key, profile, totals = f"{state.fleet}/{state.device}", state.profile, state.totals
-    member, command = MEMBERS.get(log, key), DESIRED.get(log, key)
+    """A device's counts, its reported and desired configuration, and the quality of its link."""
+    key = f"{state.fleet}/{state.device}"
+    profile = state.profile
+    totals = state.totals
+    member = MEMBERS.get(log, key)
+    command = DESIRED.get(log, key)
+    desired = None
+    if command:
+        desired = {"version": command.version, "config": profile.config | command.config}
     return {
         "id": state.device,
         "last_seen": state.last_seen,
@@ -128,8 +170,7 @@ def device_view(log: Log, state: DeviceState) -> View:
         "flags": state.flags,
         "simulated": profile.simulated,
         "reported": {"version": profile.config_version, "config": profile.config},
-        "desired": command
-        and {"version": command.version, "config": profile.config | command.config},
+        "desired": desired,
         "position_m": profile.position_m,
         "delivery_pct": state.delivery_pct.predict(),
         "power_mw": state.power_mw,
@@ -143,6 +184,11 @@ def device_view(log: Log, state: DeviceState) -> View:
 
 
 def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
+    """A page of a fleet's devices, in order of name.
+
+    :param after: the last device of the previous page, or empty for the first page
+    """
+    # One more than is shown tells whether there is a next page.
     states = list(DEVICE_STATE.values(log, f"{fleet}/", f"{fleet}/{after}", limit + 1))
     return {
         "devices": [device_view(log, state) for state in states[:limit]],
@@ -152,37 +198,38 @@ def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
 
 
 def map_view(log: Log, definition: FleetDefinition) -> View:
+    """The positions of a fleet's devices and gateways, with each device's link margin."""
     twin = load_twin(log, definition)
-    places, margins = (
-        twin.network.devices_m[:, :2].round(1),
-        twin.network.margins_db(twin.settings),
-    )
+    positions_m = twin.network.devices_m[:, :2].round(1).tolist()
+    margins_db = twin.network.margins_db(twin.settings).round(1).tolist()
     devices = [
         {
             "id": member.name,
-            "position_m": place,
+            "position_m": position_m,
             "margin_db": margin_db if member.has_known_margin else None,
             "delivery_pct": member.summary.latest.get("delivery_pct"),
         }
-        for member, place, margin_db in zip(
-            twin.members, places.tolist(), margins.round(1).tolist(), strict=False
+        for member, position_m, margin_db in zip(
+            twin.members, positions_m, margins_db, strict=False
         )
     ]
-    reports_places = all(member.summary.profile.position_m for member in twin.members)
+    all_report_positions = all(member.summary.profile.position_m for member in twin.members)
     return {
         "devices": devices,
         "gateways_m": twin.network.gateways_m[:, :2].tolist(),
-        "is_surveyed": reports_places or bool(twin.scenario.devices.positions_m),
+        "is_surveyed": all_report_positions or bool(twin.scenario.devices.positions_m),
     }
 
 
 def one_device_view(log: Log, fleet: str, device: str) -> View:
+    """The view of the named device. Raises NotFoundError if there is none."""
     if state := DEVICE_STATE.get(log, f"{fleet}/{device}"):
         return device_view(log, state)
     raise NotFoundError(f"fleet {fleet!r} has no device {device[:128]!r}")
 
 
 def find_rollout(log: Log, fleet: str, number: int) -> Rollout:
+    """The rollout with this number. Raises NotFoundError if there is none, or it is not kept."""
     rollout = ROLLOUTS.get(log, ring_key(fleet, number, KEPT_ROLLOUTS))
     if rollout is None or rollout.id != number:
         raise NotFoundError(f"fleet {fleet!r} has no rollout {number}")
@@ -190,46 +237,53 @@ def find_rollout(log: Log, fleet: str, number: int) -> Rollout:
 
 
 def rollout_view(rollout: Rollout, *, with_devices: bool = False) -> View:
-    shown = (
-        "id",
-        "status",
-        "change",
-        "reason",
-        "outcome",
-        "outcome_code",
-        "created",
-        "started",
-        "ended",
-        "version",
-    )
-    view = {
-        key: getattr(rollout, key) for key in (*shown, "before", "predicted", "wave", "is_probe")
-    }
-    view |= {"waves": msgspec.to_builtins(rollout.waves), "devices": len(rollout.steps)}
+    """A rollout's change, progress and outcome.
+
+    :param with_devices: also list each device's step
+    """
+    view = {field: getattr(rollout, field) for field in _ROLLOUT_FIELDS}
+    view["waves"] = msgspec.to_builtins(rollout.waves)
+    view["devices"] = len(rollout.steps)
     if with_devices:
         view["steps"] = [
-            {"device": s.device, "config": s.target, "previous": s.previous, "state": s.state}
-            for s in rollout.steps
+            {
+                "device": step.device,
+                "config": step.target,
+                "previous": step.previous,
+                "state": step.state,
+            }
+            for step in rollout.steps
         ]
     return view
 
 
 def _newest(log: Log, topic: Any, fleet: str, last: int, kept: int, limit: int) -> list[Any]:
-    numbers = range(last, max(last - min(limit, kept), 0), -1)
-    return [item for n in numbers if (item := topic.get(log, ring_key(fleet, n, kept)))]
+    """Up to ``limit`` of a fleet's numbered items, newest first.
+
+    :param last: the number of the newest item; the first has number 1
+    :param kept: how many items the topic keeps for each fleet
+    """
+    count = min(limit, kept, last)
+    numbers = range(last, last - count, -1)
+    items = (topic.get(log, ring_key(fleet, number, kept)) for number in numbers)
+    return [item for item in items if item]
 
 
 def rollouts_view(log: Log, fleet: str, limit: int) -> list[View]:
-    last = (CONTROL_STATE.get(log, fleet) or ControlState()).rollouts
-    return [rollout_view(r) for r in _newest(log, ROLLOUTS, fleet, last, KEPT_ROLLOUTS, limit)]
+    """A fleet's latest rollouts, newest first."""
+    last = _control_state(log, fleet).rollouts
+    rollouts = _newest(log, ROLLOUTS, fleet, last, KEPT_ROLLOUTS, limit)
+    return [rollout_view(rollout) for rollout in rollouts]
 
 
 def decisions_view(log: Log, fleet: str, limit: int) -> list[View]:
-    last = (CONTROL_STATE.get(log, fleet) or ControlState()).decisions
+    """The controller's latest decisions about a fleet, newest first."""
+    last = _control_state(log, fleet).decisions
     return msgspec.to_builtins(_newest(log, DECISIONS, fleet, last, KEPT_DECISIONS, limit))
 
 
 def job_view(log: Log, fleet: str, name: str) -> View:
+    """The state of a request to the controller. Raises NotFoundError if there is none."""
     if job := JOBS.get(log, f"{fleet}/{name}"):
         return msgspec.to_builtins(job)
     raise NotFoundError(f"fleet {fleet!r} has no job {name[:64]!r}")

@@ -8,10 +8,11 @@ from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
 _FOLDER = Path(__file__).parent / "page"
-_POLICY = (
+_CONTENT_SECURITY_POLICY = (
     "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'; "
     "frame-ancestors 'none'"
 )
+_PLOTLY_CACHE_S = 86_400  # trades downloads of a large script against a stale one after an upgrade
 
 
 @cache
@@ -22,14 +23,16 @@ def _plotly() -> str:
 
 
 def add_page(app: FastAPI) -> None:
+    """Serve the page at ``/``, with its files and its own copy of Plotly."""
+
     @app.get("/", include_in_schema=False)
     def index() -> Response:
-        return FileResponse(_FOLDER / "index.html", headers={"Content-Security-Policy": _POLICY})
+        headers = {"Content-Security-Policy": _CONTENT_SECURITY_POLICY}
+        return FileResponse(_FOLDER / "index.html", headers=headers)
 
     @app.get("/plotly.js", include_in_schema=False)
     def plotly() -> Response:
-        return Response(
-            _plotly(), media_type="text/javascript", headers={"Cache-Control": "max-age=86400"}
-        )
+        headers = {"Cache-Control": f"max-age={_PLOTLY_CACHE_S}"}
+        return Response(_plotly(), media_type="text/javascript", headers=headers)
 
     app.mount("/page", StaticFiles(directory=_FOLDER))

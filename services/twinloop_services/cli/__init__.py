@@ -47,6 +47,7 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line. An error of Twinloop's own prints one line and exits with 2."""
     try:
         app()
     except Exception as error:

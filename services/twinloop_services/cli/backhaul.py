@@ -23,18 +23,22 @@ Out = Annotated[Path, typer.Argument(metavar="OUT", help="XML if it ends in .xml
 
 
 def _show(figures: dict[str, Any], as_json: bool) -> None:
+    """Print named figures, as JSON or as a table of one row."""
     from twinloop_services.cli import output
     from twinloop_sim.kpis import format_number
 
     if as_json:
-        return output.print_json(figures)
-    texts = {
-        name: format_number(v) if isinstance(v, float) else str(v) for name, v in figures.items()
-    }
-    return output.print_table([list(texts), list(texts.values())])
+        output.print_json(figures)
+        return
+    cells = [
+        format_number(value) if isinstance(value, float) else str(value)
+        for value in figures.values()
+    ]
+    output.print_table([list(figures), cells])
 
 
 def _save(document: "Topology | Trace", out: Path, as_json: bool) -> None:
+    """Write a GeNSim file, and print what it holds."""
     from twinloop_sim.backhaul.gensim import write_gensim
 
     write_gensim(out, document)
@@ -57,7 +61,7 @@ def generate_topology(
     from twinloop_sim.backhaul import generate
     from twinloop_sim.backhaul.gensim import Topology, read_gensim
 
-    made = generate.generate_topology(
+    generated = generate.generate_topology(
         shape,
         count,
         name=name or out.stem,
@@ -66,7 +70,7 @@ def generate_topology(
         of=read_gensim(of, Topology) if of else None,
         seed=seed,
     )
-    _save(made, out, as_json)
+    _save(generated, out, as_json)
 
 
 @topology.command("check")
@@ -102,7 +106,7 @@ def generate_traffic(
     from twinloop_sim.backhaul import generate
     from twinloop_sim.backhaul.gensim import Topology, read_gensim
 
-    made = generate.generate_traffic(
+    generated = generate.generate_traffic(
         read_gensim(network, Topology),
         pattern,
         count,
@@ -112,7 +116,7 @@ def generate_traffic(
         car_gap_s=car_gap_s,
         seed=seed,
     )
-    _save(made, out, as_json)
+    _save(generated, out, as_json)
 
 
 @traffic.command("check")

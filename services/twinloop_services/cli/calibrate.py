@@ -19,6 +19,7 @@ app = typer.Typer(
 
 
 def _present(title: str, result: Any, report: Path | None, as_json: bool) -> None:
+    """Print a calibration's figures, and write its report if one was asked for."""
     from twinloop_services.cli import output
     from twinloop_services.reports.calibration import figures_of, rows_of, write_calibration_report
 
@@ -27,9 +28,8 @@ def _present(title: str, result: Any, report: Path | None, as_json: bool) -> Non
     else:
         output.print_table(rows_of(result))
     if report:
-        output.err.print(
-            f"Report: {write_calibration_report(report, title, result)}", soft_wrap=True
-        )
+        written = write_calibration_report(report, title, result)
+        output.err.print(f"Report: {written}", soft_wrap=True)
 
 
 @app.command()
@@ -50,12 +50,8 @@ def energy(
 
     check_paths([file, states, scenario], [report])
     loaded = load_scenario(scenario) if scenario else None
-    _present(
-        "Energy",
-        calibrate_energy(file, states=states, scenario=loaded, hardware=hardware),
-        report,
-        as_json,
-    )
+    result = calibrate_energy(file, states=states, scenario=loaded, hardware=hardware)
+    _present("Energy", result, report, as_json)
 
 
 @app.command()
@@ -144,9 +140,8 @@ def kpi(
     from twinloop_sim.calibrate.offsets.measured_kpi import calibrate_kpi
 
     check_paths([file], [report])
-    _present(
-        "KPI", calibrate_kpi(file, value=value, ignore=ignore or (), seed=seed), report, as_json
-    )
+    result = calibrate_kpi(file, value=value, ignore=ignore or (), seed=seed)
+    _present("KPI", result, report, as_json)
 
 
 @app.command()

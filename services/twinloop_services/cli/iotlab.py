@@ -32,7 +32,10 @@ def scenario(
     from twinloop_services.connectors.iotlab.nodes import read_nodes, scenario_text
 
     text = scenario_text(read_nodes(nodes, site), gateway, ids)
-    output.print_json(tomllib.loads(text)) if as_json else print(text, end="")
+    if as_json:
+        output.print_json(tomllib.loads(text))
+    else:
+        print(text, end="")
 
 
 @app.command()
@@ -64,6 +67,7 @@ def gateway(
     from twinloop_services.mqtt.connection import broker_at
 
     open_link = link_opener(node or [], aggregator, bridge, root)
-    positions_m = {each.name: each.position_m for each in read_nodes(nodes, site)} if nodes else {}
+    listed_nodes = read_nodes(nodes, site) if nodes else []
+    positions_m = {each.name: each.position_m for each in listed_nodes}
     with until_stopped():
         Gateway(fleet, Topics(prefix), positions_m, oml).run(broker_at(mqtt), open_link)

@@ -26,6 +26,7 @@ KafkaConfig = Annotated[Path | None, typer.Option("--config", help="For the rest
 
 
 def _runner(kafka: str | None, config: Path | None) -> "AbstractContextManager[Runner]":
+    """Choose where simulations run: on the workers behind Kafka if given, and else here."""
     if kafka is None:
         from twinloop_sim.simulation.runs import on_this_machine
 
@@ -33,18 +34,22 @@ def _runner(kafka: str | None, config: Path | None) -> "AbstractContextManager[R
     from twinloop_services.serve.connections import simulation_workers
     from twinloop_services.serve.settings import load_settings
 
-    return simulation_workers(load_settings(config, {"kafka": {"servers": kafka}}).kafka)
+    settings = load_settings(config, {"kafka": {"servers": kafka}})
+    return simulation_workers(settings.kafka)
 
 
 def _with_pinned(source: str, assignments: list[str]) -> "Scenario":
-    """A parameter that is set is not searched."""
+    """Load a scenario to search, in which a parameter that ``--set`` names has only that value."""
     from twinloop_sim import load_scenario
 
     scenario = load_scenario(source, assignments)
     searched = scenario.search_values()
-    pairs = (assignment.partition("=")[::2] for assignment in assignments)
-    named = {key.strip().removeprefix("config."): text.lower() for key, text in pairs}
-    pins = [f"search.{name}=[{text}]" for name, text in named.items() if name in searched]
+    assigned = {}
+    for assignment in assignments:
+        key, _, text = assignment.partition("=")
+        name = key.strip().removeprefix("config.")
+        assigned[name] = text.lower()
+    pins = [f"search.{name}=[{text}]" for name, text in assigned.items() if name in searched]
     return load_scenario(source, [*pins, *assignments]) if pins else scenario
 
 
@@ -85,9 +90,10 @@ def simulate(
 
     loaded = twinloop_sim.load_scenario(scenario, assignments or ())
     with _runner(kafka, config) as runner, output.progress_bar("Simulating"):
-        (estimate,) = Simulation(
+        simulation = Simulation(
             loaded, seed=seed, replications=replications, engine=engine, runner=runner
-        ).estimates([{}])
+        )
+        (estimate,) = simulation.estimates([{}])
     if as_json:
         output.print_json({**vars(estimate), "config": loaded.device_config(), "engine": engine})
     else:
@@ -154,11 +160,16 @@ def optimize(
     else:
         present.show_search(result)
     if report:
-        output.err.print(f"Report: {write_search_report(report, result)}", soft_wrap=True)
+        written = write_search_report(report, result)
+        output.err.print(f"Report: {written}", soft_wrap=True)
 
 
 def _settings_in(text: str) -> dict[str, Any]:
-    """``a=1,b=2`` as a table. An empty text asks about today's settings."""
+    """Read the settings of one ``--what-if``. An empty text asks about today's settings.
+
+    >>> _settings_in("spreading_factor=9,tx_power_dbm=14")
+    {'spreading_factor': 9, 'tx_power_dbm': 14}
+    """
     from twinloop_sim.errors import InputError
     from twinloop_sim.scenario.load import split_assignment
 

@@ -11,21 +11,29 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-out = Console(
-    markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120
-)
+_PIPED_WIDTH = 120  # columns when there is no terminal; trades folded cells against long lines
+
+_width = None if sys.stdout.isatty() else _PIPED_WIDTH
+out = Console(markup=False, emoji=False, highlight=False, width=_width)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 
 def printable(text: str) -> str:
+    """Replace control characters, except tab and newline, so that text cannot steer a terminal.
+
+    >>> printable("device" + chr(27) + "[2J")
+    'device?[2J'
+    """
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def print_json(result: object) -> None:
+    """Print a result as one line of JSON. NumPy's scalars become plain numbers."""
     print(msgspec.json.encode(result, enc_hook=lambda scalar: scalar.item()).decode(), flush=True)
 
 
 def print_table(rows: Sequence[Sequence[str]], title: str | None = None) -> None:
+    """Print a table whose first row holds the headings."""
     table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", pad_edge=False)
     for heading in rows[0]:
         table.add_column(printable(heading), overflow="fold")
@@ -36,6 +44,12 @@ def print_table(rows: Sequence[Sequence[str]], title: str | None = None) -> None
 
 @contextmanager
 def progress_bar(doing: str) -> Iterator[Callable[[int, int], None]]:
+    """Show a bar while the block runs, if standard error is a terminal.
+
+    It yields a function to call with the steps done and the steps planned.
+
+    :param doing: the bar's label, such as "Searching"
+    """
     with Progress(console=err, transient=True, disable=not err.is_terminal) as progress:
         task = progress.add_task(doing, total=None)
         yield lambda done, planned: progress.update(task, completed=done, total=planned)

@@ -8,12 +8,21 @@ from twinloop_sim.errors import InputError
 
 
 def check_paths(reads: Sequence[Path | str | None], writes: Sequence[Path | None]) -> None:
-    """Before any work: no output may replace an input or another output, and each can be made."""
+    """Refuse an output that would replace an input or another output, or cannot be written.
+
+    Commands call it first, so that no long computation is wasted. None stands for a file that
+    was not given.
+    """
     taken = {Path(os.path.realpath(path)) for path in reads if path}
     for path in filter(None, writes):
-        if (real := Path(os.path.realpath(path))) in taken:
+        real_path = Path(os.path.realpath(path))
+        if real_path in taken:
             raise InputError(f"{path}: writing it would replace another file of this command")
-        taken.add(real)
-        nearest = next(at for at in (real, *real.parents) if os.access(at, os.F_OK))
-        if not os.access(nearest, os.W_OK):
+        taken.add(real_path)
+        if not os.access(_nearest_existing(real_path), os.W_OK):
             raise InputError(f"{path}: cannot be written")
+
+
+def _nearest_existing(path: Path) -> Path:
+    """The path itself if it exists, or else the closest folder above it that does."""
+    return next(each for each in (path, *path.parents) if os.access(each, os.F_OK))

@@ -7,15 +7,17 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+# New objects between two collections. It trades memory for time spent in the collector.
+_GC_THRESHOLD = 50_000
+
 
 def collect_less_often() -> None:
-    """Batches make many short-lived records, and no cycles."""
-    gc.set_threshold(50_000)
+    """Run the garbage collector rarely: batches make many short-lived records, and no cycles."""
+    gc.set_threshold(_GC_THRESHOLD)
 
 
-@contextmanager
-def until_stopped() -> Iterator[None]:
-    """Ctrl-C and SIGTERM both end the block quietly, after its clean-up."""
+def _configure_logging() -> None:
+    """Log Twinloop's progress, and keep libraries quiet unless ``TWINLOOP_VERBOSE`` is set."""
     is_verbose = bool(os.environ.get("TWINLOOP_VERBOSE"))
     level = logging.INFO if is_verbose else logging.WARNING
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=level)
@@ -23,6 +25,12 @@ def until_stopped() -> Iterator[None]:
     if not is_verbose:  # they log every retry, and we log the outcome
         logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
         logging.getLogger("mode.timers").setLevel(logging.ERROR)
+
+
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Set the process up for a long run. Ctrl-C or SIGTERM ends the block, after its clean-up."""
+    _configure_logging()
     collect_less_often()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):

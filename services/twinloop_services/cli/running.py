@@ -17,6 +17,7 @@ from twinloop_services.cli.options import (
 from twinloop_services.cli.process import until_stopped
 
 if TYPE_CHECKING:
+    from twinloop_services.serve.service import Endpoints
     from twinloop_services.serve.settings import Settings
 
 ConfigFile = Annotated[Path | None, typer.Argument(help="Default: twinloop.toml, if it is there.")]
@@ -25,6 +26,11 @@ KafkaServers = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Kee
 
 
 def _given(**flags: Any) -> dict[str, Any]:
+    """Keep only the flags that the user gave, so that the others do not override the file.
+
+    >>> _given(data="trial", url=None, kafka={})
+    {'data': 'trial'}
+    """
     return {name: value for name, value in flags.items() if value not in (None, {})}
 
 
@@ -50,7 +56,8 @@ def demo(
     def narrate(doing: str, line: str | None) -> None:
         status.update(doing)
         if line:
-            output.err.print(line, style="dim" if line.startswith(" ") else "bold")
+            is_detail = line.startswith(" ")
+            output.err.print(line, style="dim" if is_detail else "bold")
 
     with ExitStack() as stack:
         with output.err.status("Starting") as status:
@@ -76,11 +83,25 @@ def _settings(
     data: str | None,
     kafka: str | None,
     fleets: Sequence[str] = (),
-    **more: Any,
+    **sections: Any,
 ) -> "Settings":
+    """Load the configuration file, and lay the flags over it.
+
+    :param sections: further flags, grouped by the section of the file that they override
+    """
     from twinloop_services.serve.settings import load_settings
 
-    return load_settings(config, _given(data=data, kafka=_given(servers=kafka), **more), fleets)
+    flags = _given(data=data, kafka=_given(servers=kafka), **sections)
+    return load_settings(config, flags, fleets)
+
+
+def _show_endpoints(endpoints: "Endpoints") -> None:
+    lines = [f"Roles {', '.join(endpoints.roles)}"]
+    if endpoints.http:
+        lines.append(f"HTTP  {endpoints.http}")
+    if endpoints.mqtt:
+        lines.append(f"MQTT  {endpoints.mqtt}, topics {endpoints.topics}")
+    print("\n".join(lines))
 
 
 def serve(
@@ -114,9 +135,7 @@ def serve(
         if as_json:
             output.print_json(endpoints)
         else:
-            lines = {"Roles": ", ".join(endpoints.roles), "HTTP": endpoints.http}
-            lines["MQTT"] = endpoints.mqtt and f"{endpoints.mqtt}, topics {endpoints.topics}"
-            print("\n".join(f"{name:6}{text}" for name, text in lines.items() if text))
+            _show_endpoints(endpoints)
         sys.stdout.flush()
         threading.Event().wait()
 
@@ -138,8 +157,10 @@ def dead_letters(
     with open_log(settings, is_owner=False) as log:
         if retry or drop:
             retried, failed = retry_dead_letters(log, settings.connectors(), drop=drop)
-            summary = f"{retried:,} went back into the stream, and {failed:,} failed again."
-            output.print_json({"retried": retried, "failed": failed}) if as_json else print(summary)
+            if as_json:
+                output.print_json({"retried": retried, "failed": failed})
+            else:
+                print(f"{retried:,} went back into the stream, and {failed:,} failed again.")
         elif as_json:
             output.print_json({"dead_letters": list_dead_letters(log)})
         else:
@@ -178,27 +199,19 @@ def emulate(
     from twinloop_sim.scenario.load import load_scenario
     from twinloop_streams.clock import wall_clock
 
-    name, loaded, kpis = (
-        fleet or Path(scenario).stem,
-        load_scenario(scenario, assignments or ()),
-        {},
-    )
+    name = fleet or Path(scenario).stem
+    loaded = load_scenario(scenario, assignments or ())
     world = CalibratedWorld(loaded, seed, follow, name) if follow else World(loaded, seed)
     devices = EmulatedFleet(world, wall_clock, seed, simulated=bool(follow))
     clients = FleetClients(devices, name, broker_at(mqtt), Topics(prefix))
+    kpis = {}  # of the last interval
     with until_stopped(), closing(clients):
         every_s = devices.interval_s / speed
-        output.err.print(
-            f"{len(devices.devices)} devices of fleet {name} report every {every_s:g} s."
-        )
+        count = len(devices.devices)
+        output.err.print(f"{count} devices of fleet {name} report every {every_s:g} s.")
         for outcome in islice(clients.paced(speed), reports):
             kpis = outcome.kpis()
             output.err.print(f"{format_kpis(kpis)}; {devices.commands_applied} commands applied")
     if as_json:
-        output.print_json(
-            {
-                "kpis": kpis,
-                "commands_applied": devices.commands_applied,
-                "behind_s": clients.behind_s,
-            }
-        )
+        applied = devices.commands_applied
+        output.print_json({"kpis": kpis, "commands_applied": applied, "behind_s": clients.behind_s})

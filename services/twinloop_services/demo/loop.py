@@ -28,32 +28,40 @@ from twinloop_streams.log.protocol import Log
 from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 
 FLEET = "demo"
-_PATIENCE_S = 30.0
+_BROKER_TIMEOUT_S = 30.0  # trades tolerance of a busy machine against noticing a dead broker
+_BRIDGE_POLL_S = 0.002  # short, because each interval waits for the bridge several times
 
 
 class Loop(ExitStack):
-    """The roles of ``serve`` and an emulated fleet, joined by nothing but an MQTT broker."""
+    """The roles of ``serve`` and an emulated fleet, joined by nothing but an MQTT broker.
+
+    Entering it starts the broker and the roles. They work only during ``step``.
+
+    :param scenario: what the twin is told about the fleet
+    :param world: the truth that the emulated devices live in, which the twin never sees
+    """
 
     def __init__(
         self, log: Log, scenario: Scenario, control: Control, world: World, seed: int
     ) -> None:
         super().__init__()
-        self.log, self.clock = log, ManualClock(round(time.time()))
+        self.log = log
+        self.clock = ManualClock(round(time.time()))
         self.definition = define_fleet(log, FLEET, scenario, control)
         self.fleet = EmulatedFleet(world, self.clock, seed)
         self.pause_s = 0.0  # before each interval, so that a person can follow
 
     def __enter__(self) -> Self:
-        log, topics, clock = self.log, Topics(), self.clock
-        with ExitStack() as stack:
+        log = self.log
+        clock = self.clock
+        topics = Topics()
+        with ExitStack() as stack:  # closes what has started, should a later part fail
             broker = stack.enter_context(closing(BuiltinBroker(Address()))).address
-            self._bridge = stack.enter_context(
-                closing(Bridge(log, broker, Native(topics), clock, "bridge"))
-            )
+            bridge = Bridge(log, broker, Native(topics), clock, "bridge")
+            self._bridge = stack.enter_context(closing(bridge))
             self._dispatcher = stack.enter_context(closing(Dispatcher(log, broker, topics, clock)))
-            self._clients = stack.enter_context(
-                closing(FleetClients(self.fleet, FLEET, broker, topics))
-            )
+            clients = FleetClients(self.fleet, FLEET, broker, topics)
+            self._clients = stack.enter_context(closing(clients))
             self._controller = stack.enter_context(closing(ControllerWorker(log, clock)))
             self._stages = [DeviceWorker(log), FleetWorker(log)]
             self._bridge_until(lambda: self._bridge.is_ready)
@@ -61,24 +69,32 @@ class Loop(ExitStack):
         return self
 
     def _bridge_until(self, is_done: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _PATIENCE_S
+        deadline = time.monotonic() + _BROKER_TIMEOUT_S
         while not is_done():
-            self._bridge.step(0.002)
+            self._bridge.step(_BRIDGE_POLL_S)
             if time.monotonic() > deadline:
                 raise UnavailableError("the built-in broker has stopped passing messages")
 
-    def _settle(self) -> None:
-        clients = self._clients
-        self._bridge_until(
-            lambda: (
-                clients.commands_received >= self._dispatcher.published
-                and self._bridge.received >= clients.published
-            )
+    def _has_all_arrived(self) -> bool:
+        """Whether every command has reached the fleet, and every device's message the bridge."""
+        return (
+            self._clients.commands_received >= self._dispatcher.published
+            and self._bridge.received >= self._clients.published
         )
+
+    def _settle(self) -> None:
+        """Wait for the messages in flight, and let the stages process them."""
+        self._bridge_until(self._has_all_arrived)
         drain(*self._stages)
 
+    def _publish_metrics(self) -> None:
+        # In the order of the first five ROLES.
+        workers: list[Worker] = [self._bridge, *self._stages, self._controller, self._dispatcher]
+        for role, worker in zip(ROLES, workers, strict=False):
+            observe_role(role, is_ready=worker.is_ready, lag=worker.lag())
+
     def step(self) -> Outcome:
-        """One reporting interval, with all that follows from it."""
+        """Run one reporting interval and all that follows from it. Return the fleet's outcome."""
         time.sleep(self.pause_s)
         self.clock.advance(self.fleet.interval_s)
         outcome = self._clients.live()
@@ -87,7 +103,5 @@ class Loop(ExitStack):
             self._controller.settle()
             if not self._dispatcher.step():
                 break
-        workers: list[Worker] = [self._bridge, *self._stages, self._controller, self._dispatcher]
-        for role, worker in zip(ROLES, workers, strict=False):
-            observe_role(role, is_ready=worker.is_ready, lag=worker.lag())
+        self._publish_metrics()
         return outcome

@@ -17,17 +17,24 @@ from twinloop_sim.scenario.load import load_scenario
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.runtime.fleets import load_twin, load_windows
 
-_WATCHING_PAUSE_S, _IDLING_PAUSE_S = 0.3, 1.0
+_WATCHING_PAUSE_S = 0.3  # between intervals; trades a story that can be followed against its length
+_IDLING_PAUSE_S = 1.0  # after the story; trades a lively page against processor time
 
 
 @dataclass(frozen=True)
 class Finished:
+    """A demo whose story is over, and whose fleet can keep running.
+
+    :param url: where the page is served, if it is
+    """
+
     story: Story
     report: Path
     url: str | None
     _loop: Loop
 
     def keep_running(self) -> NoReturn:
+        """Step the fleet and the twin until the process is interrupted."""
         self._loop.pause_s = _IDLING_PAUSE_S
         while True:
             self._loop.step()
@@ -37,7 +44,12 @@ class Finished:
 def run_demo(
     example: str, seed: int, folder: Path, narrate: Narrate, listen: Address | None = None
 ) -> Iterator[Finished]:
-    """With ``listen``, the page and the API can be watched from the start."""
+    """Run the demo and write its report. The fleet and the twin stay up during the block.
+
+    :param example: a scenario file, or an example's name
+    :param folder: where the report goes
+    :param listen: where to serve the page and the API, so that they can be watched from the start
+    """
     scenario = load_scenario(example)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -49,17 +61,20 @@ def run_demo(
     )
     compile_kernel(scenario.technology)
     with ExitStack() as stack:
-        log, url = stack.enter_context(closing(SqliteLog())), None
-        loop = stack.enter_context(
-            Loop(log, scenario, demo_control(scenario), World(scenario, seed), seed)
-        )
+        log = stack.enter_context(closing(SqliteLog()))
+        control = demo_control(scenario)
+        world = World(scenario, seed)
+        loop = stack.enter_context(Loop(log, scenario, control, world, seed))
+        url = None
         if listen:
             from twinloop_services.api.app import HttpServer
 
-            url = stack.enter_context(closing(HttpServer(listen, log, dict))).url
+            server = HttpServer(listen, log, readiness=lambda: {})  # every role is ready
+            url = stack.enter_context(closing(server)).url
             loop.pause_s = _WATCHING_PAUSE_S
             narrate("Starting", f"Watch it at {url}")
         story = tell_story(loop, narrate)
         twin = load_twin(log, loop.definition)
         windows = load_windows(log, FLEET, 1, twin.calibration.version)
-        yield Finished(story, write_report(folder / "report.html", story, twin, windows), url, loop)
+        report = write_report(folder / "report.html", story, twin, windows)
+        yield Finished(story, report, url, loop)

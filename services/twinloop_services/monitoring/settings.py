@@ -8,6 +8,8 @@ from twinloop_sim.files.documents import Section
 
 
 class InfluxSection(Section):
+    """``[influxdb]``: the server that keeps history. Without ``url``, none is written."""
+
     url: str | None = Field(None, pattern=r"^https?://[^@\s]+$", repr=False)
     version: Literal[1, 2] = 2
     org: str = "twinloop"

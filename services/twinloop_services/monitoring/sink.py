@@ -17,17 +17,28 @@ from twinloop_streams.runtime.workers import SINK_READER
 from twinloop_streams.twin.calibration import Window
 
 _PROGRESS = Topic("sink-progress", tuple[int, int], is_table=True)  # last window, last decision
-_BATCH = 2_000
+_BATCH = 2_000  # summaries in one write; trades the number of requests against their size
 _logger = logging.getLogger("twinloop")
 
 
 def _line(
     measurement: str, tags: dict[str, str], fields: Mapping[str, object], time: float, number: int
 ) -> str:
-    """The first value fixes a field's type, so every number is a float."""
-    point = Point(measurement).time(round(time * 1e6) * 1_000 + number % 1_000)  # no two alike
+    """One point in InfluxDB's line protocol.
+
+    The first value fixes a field's type, so every number is written as a float.
+
+    :param number: the record's sequence number. It fills the timestamp's nanoseconds, because
+        a point replaces any other with the same tags and time.
+
+    >>> _line("device", {"fleet": "f"}, {"power_mw": 1.5}, time=2.0, number=7)
+    'device,fleet=f power_mw=1.5 2000000007'
+    """
+    time_ns = round(time * 1e6) * 1_000 + number % 1_000
+    point = Point(measurement).time(time_ns)
     for name, text in tags.items():
-        point.tag(name, text.replace("\\", "\u2216"))  # the line protocol cannot escape one
+        # The line protocol cannot escape a backslash, so a look-alike takes its place.
+        point.tag(name, text.replace("\\", "\N{SET MINUS}"))
     for name, value in fields.items():
         point.field(name, float(value) if isinstance(value, int | float) else value)
     return point.to_line_protocol()
@@ -44,49 +55,65 @@ def _device_line(summary: Summary) -> str:
 
 
 def _window_lines(fleet: str, window: Window) -> list[str]:
-    return [
-        _line(
-            "fleet",
-            {"fleet": fleet, "source": source},
-            getattr(window, source),
-            window.time,
-            window.number,
-        )
-        for source in ("observed", "predicted", "uncalibrated")
-    ]
+    lines = []
+    for source in ("observed", "predicted", "uncalibrated"):
+        tags = {"fleet": fleet, "source": source}
+        kpis = getattr(window, source)
+        lines.append(_line("fleet", tags, kpis, window.time, window.number))
+    return lines
 
 
 def _event_line(fleet: str, decision: Decision) -> str:
     fields = {"reason": decision.reason, "trigger": decision.trigger, "rollout": decision.rollout}
-    return _line(
-        "event", {"fleet": fleet, "action": decision.action}, fields, decision.time, decision.id
-    )
+    tags = {"fleet": fleet, "action": decision.action}
+    return _line("event", tags, fields, decision.time, decision.id)
 
 
 class Sink:
+    """The worker that copies device summaries, windows and decisions from the log to InfluxDB."""
+
     def __init__(self, log: Log, influx: Influx) -> None:
-        self._log, self._influx = log, influx
+        self._log = log
+        self._influx = influx
         self._summaries = log.reader(SUMMARIES, SINK_READER)
 
     def _write(self, lines: list[str]) -> None:
+        """Write the lines that are not empty, and count and log those that are refused."""
         for line, reason in self._influx.write([line for line in lines if line]):
             REFUSED_POINTS.inc()
             _logger.warning("sink: InfluxDB refused %.200s: %s", line, reason)
 
+    def _windows_after(self, fleet: str, number: int) -> list[Window]:
+        calibration = CALIBRATION.get(self._log, fleet)
+        newest = calibration.version if calibration else 0
+        return load_windows(self._log, fleet, number + 1, newest)
+
+    def _decisions_after(self, fleet: str, number: int) -> list[Decision]:
+        state = CONTROL_STATE.get(self._log, fleet) or ControlState()
+        newest = state.decisions
+        first = max(number, newest - KEPT_DECISIONS) + 1
+        decisions = []
+        for wanted in range(first, newest + 1):
+            decision = DECISIONS.get(self._log, ring_key(fleet, wanted, KEPT_DECISIONS))
+            if decision and decision.id == wanted:
+                decisions.append(decision)
+        return decisions
+
     def _follow_fleet(self, fleet: str) -> None:
-        log, calibration = self._log, CALIBRATION.get(self._log, fleet)
-        window, decision = progress = _PROGRESS.get(log, fleet) or (0, 0)
-        last = (CONTROL_STATE.get(log, fleet) or ControlState()).decisions
+        """Write a fleet's new windows and decisions, and then record how far it has got."""
+        progress = _PROGRESS.get(self._log, fleet) or (0, 0)
+        last_window, last_decision = progress
         lines: list[str] = []
-        for each in load_windows(log, fleet, window + 1, calibration.version if calibration else 0):
-            lines, window = lines + _window_lines(fleet, each), each.number
-        for number in range(max(decision, last - KEPT_DECISIONS) + 1, last + 1):
-            found = DECISIONS.get(log, ring_key(fleet, number, KEPT_DECISIONS))
-            if found and found.id == number:
-                lines, decision = [*lines, _event_line(fleet, found)], number
-        if (window, decision) != progress:
+        for window in self._windows_after(fleet, last_window):
+            lines += _window_lines(fleet, window)
+            last_window = window.number
+        for decision in self._decisions_after(fleet, last_decision):
+            lines.append(_event_line(fleet, decision))
+            last_decision = decision.id
+        new_progress = last_window, last_decision
+        if new_progress != progress:
             self._write(lines)
-            self._summaries.write(fleet, [_PROGRESS.record(fleet, (window, decision))])
+            self._summaries.write(fleet, [_PROGRESS.record(fleet, new_progress)])
 
     def step(self, timeout_s: float = 0.0) -> bool:
         if batch := self._summaries.poll(_BATCH, timeout_s):

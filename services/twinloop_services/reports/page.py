@@ -10,11 +10,18 @@ from plotly.offline import get_plotlyjs
 
 from twinloop_sim.files.text import write_text
 
-MEASURED, TWIN, BASELINE, BAND = "#1c2733", "#1769d2", "#d9822b", "rgba(23, 105, 210, 0.15)"
+# The colours that mean the same in every report.
+MEASURED = "#1c2733"  # near black
+TWIN = "#1769d2"  # blue
+BASELINE = "#d9822b"  # orange, for what the twin is compared with
+BAND = "rgba(23, 105, 210, 0.15)"  # the twin's blue, faint, for its intervals
+DIAGONAL = "#b8c2cc"  # grey, for the line on which a prediction would be exact
 
 
 @dataclass(frozen=True)
 class Part:
+    """One section of a page: a heading, and any of a note, a table and a Plotly figure."""
+
     heading: str
     note: str = ""
     rows: Sequence[Sequence[str]] = ()  # the first is the header
@@ -22,6 +29,7 @@ class Part:
 
 
 def _draw(figure: Any) -> str:
+    """Give a figure the common style, and return it as HTML."""
     figure.update_layout(
         template="plotly_white",
         font={"family": "system-ui, sans-serif"},
@@ -32,6 +40,10 @@ def _draw(figure: Any) -> str:
 
 
 def write_page(path: Path, title: str, lead: str, parts: Sequence[Part]) -> Path:
+    """Write a page with Plotly embedded in it, and return its absolute path.
+
+    :param lead: the paragraph under the title
+    """
     template = Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
     page = template.render(title=title, lead=lead, parts=parts, plotly=get_plotlyjs(), draw=_draw)
     write_text(path, page)

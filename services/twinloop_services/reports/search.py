@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 from twinloop_sim.kpis import format_number
 from twinloop_sim.radio.parameters import format_config
 from twinloop_sim.search.result import Ranked, SearchResult
 
-_MOST_PAIRS = 3
+_MOST_PAIRS = 3  # of KPIs to plot side by side; more would make each plot too narrow
+_MOST_FRONT_ROWS = 30  # trades completeness against the length of the page
+_GREY = "#aab4be"
 
 
 def verdict(result: SearchResult) -> str:
+    """Say which configuration was chosen, and which goals bound it or were missed."""
     how = ", ".join(filter(None, [result.method, result.details.get("surrogate")]))
     lead = "Best" if result.meets_goals else "Nothing met the goals. Nearest"
     text = f"{lead} of {result.evaluations:,} tried ({how}): {format_config(result.config)}."
@@ -22,56 +26,70 @@ def verdict(result: SearchResult) -> str:
 
 
 def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
-    """Rows after the first show only how they differ from it."""
+    """A table of ranked configurations. Those after the first show only how they differ from it."""
     rows = [["Configuration", *kpis, "Score"]]
     for place, each in enumerate(ranked):
-        changes = {n: v for n, v in each.config.items() if not place or v != ranked[0].config[n]}
-        score = f"{each.score:.4f}" + ("" if each.meets_goals else " (misses)")
-        values = (format_number(each.kpis.get(kpi)) for kpi in kpis)
-        rows.append([("with " if place else "") + format_config(changes), *values, score])
+        if place == 0:
+            label = format_config(each.config)
+        else:
+            best = ranked[0].config
+            changes = {name: value for name, value in each.config.items() if value != best[name]}
+            label = f"with {format_config(changes)}"
+        values = [format_number(each.kpis.get(kpi)) for kpi in kpis]
+        score = f"{each.score:.4f}"
+        if not each.meets_goals:
+            score += " (misses)"
+        rows.append([label, *values, score])
     return rows
 
 
 def regressors(result: SearchResult) -> list[list[str]]:
-    return [["Regressor", "Its choice", *result.ranked_kpis]] + [
-        [name, format_config(each["config"])]
-        + [format_number((each["kpis"] or {}).get(kpi)) for kpi in result.ranked_kpis]
-        for name, each in result.details["regressors"].items()
-    ]
+    """A table of the configuration that each regressor chose, with its evaluated KPIs."""
+    rows = [["Regressor", "Its choice", *result.ranked_kpis]]
+    for name, choice in result.details["regressors"].items():
+        kpis = choice["kpis"] or {}
+        values = [format_number(kpis.get(kpi)) for kpi in result.ranked_kpis]
+        rows.append([name, format_config(choice["config"]), *values])
+    return rows
 
 
-def write_search_report(path: Path, result: SearchResult) -> Path:
+def _convergence_figure(result: SearchResult) -> Any:
+    """Plot the best score so far against the number of evaluations."""
     import plotly.graph_objects as go
-    from plotly.subplots import make_subplots
 
-    from twinloop_services.reports.page import BASELINE, TWIN, Part, write_page
+    from twinloop_services.reports.page import TWIN
 
     steps = list(range(1, len(result.convergence) + 1))
-    progress = go.Figure(
-        go.Scatter(x=steps, y=result.convergence, line={"shape": "hv", "color": TWIN}, mode="lines")
-    )
-    progress.update_layout(
+    line = {"shape": "hv", "color": TWIN}
+    figure = go.Figure(go.Scatter(x=steps, y=result.convergence, line=line, mode="lines"))
+    return figure.update_layout(
         height=320, xaxis_title="Evaluations", yaxis_title="Best score within the goals"
     )
+
+
+def _trade_off_figure(result: SearchResult) -> Any:
+    """Plot the Pareto front for pairs of KPIs. Returns None unless two of them vary along it."""
+    from plotly.subplots import make_subplots
+
+    from twinloop_services.reports.page import BASELINE, TWIN
 
     front = result.pareto_front
     varying = [kpi for kpi in result.ranked_kpis if len({each.kpis.get(kpi) for each in front}) > 1]
     pairs = list(combinations(varying, 2))[:_MOST_PAIRS]
-    trade_offs = make_subplots(1, max(len(pairs), 1), horizontal_spacing=0.09).update_layout(
-        height=340
-    )
+    if not pairs:
+        return None
+    figure = make_subplots(1, len(pairs), horizontal_spacing=0.09)
+    figure.update_layout(height=340)
     groups: list[tuple[str, Sequence[Ranked], object]] = [
-        ("Misses a goal", [each for each in front if not each.meets_goals], {"color": "#aab4be"}),
+        ("Misses a goal", [each for each in front if not each.meets_goals], {"color": _GREY}),
         ("Meets the goals", [each for each in front if each.meets_goals], {"color": TWIN}),
         ("Chosen", [result], {"color": BASELINE, "size": 13, "symbol": "star"}),
     ]
-    for column, (y, x) in enumerate(pairs, start=1):
+    for column, (y_kpi, x_kpi) in enumerate(pairs, start=1):
         for name, group, marker in groups:
-            points = {
-                axis: [each.kpis.get(kpi) for each in group] for axis, kpi in (("x", x), ("y", y))
-            }
-            trade_offs.add_scatter(
-                **points,
+            figure.add_scatter(
+                x=[each.kpis.get(x_kpi) for each in group],
+                y=[each.kpis.get(y_kpi) for each in group],
                 name=name,
                 mode="markers",
                 marker=marker,
@@ -79,17 +97,25 @@ def write_search_report(path: Path, result: SearchResult) -> Path:
                 row=1,
                 col=column,
             )
-        trade_offs.update_xaxes(title=x, col=column).update_yaxes(title=y, col=column)
+        figure.update_xaxes(title=x_kpi, col=column)
+        figure.update_yaxes(title=y_kpi, col=column)
+    return figure
 
+
+def write_search_report(path: Path, result: SearchResult) -> Path:
+    """Write a search's tables and plots as one page, and return its absolute path."""
+    from twinloop_services.reports.page import Part, write_page
+
+    front = result.pareto_front[:_MOST_FRONT_ROWS]
     parts = [
         Part("The best few", rows=ranking(result.best, result.ranked_kpis)),
-        Part("Convergence", figure=progress),
+        Part("Convergence", figure=_convergence_figure(result)),
         Part(
             "Pareto front",
             "Of those tried, the configurations that no other beats on every KPI.",
-            figure=trade_offs if pairs else None,
+            figure=_trade_off_figure(result),
         ),
-        Part("The front, by rank", rows=ranking(front[:30], result.ranked_kpis)),
+        Part("The front, by rank", rows=ranking(front, result.ranked_kpis)),
     ]
     if "regressors" in result.details:
         parts.append(Part("Regressors", "Each choice was evaluated.", regressors(result)))

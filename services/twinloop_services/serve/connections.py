@@ -21,7 +21,8 @@ def _kafka_log(section: KafkaSection) -> "KafkaLog":
     from twinloop_streams.log.kafka.cluster import KafkaSettings
     from twinloop_streams.log.kafka.log import KafkaLog
 
-    username, password = secret("KAFKA_USERNAME"), secret("KAFKA_PASSWORD")
+    username = secret("KAFKA_USERNAME")
+    password = secret("KAFKA_PASSWORD")
     if bool(username) != bool(password):
         raise InputError("SASL needs both TWINLOOP_KAFKA_USERNAME and TWINLOOP_KAFKA_PASSWORD")
     settings = KafkaSettings(
@@ -35,6 +36,10 @@ def _kafka_log(section: KafkaSection) -> "KafkaLog":
 
 @contextmanager
 def open_log(settings: Settings, *, is_owner: bool = True) -> Iterator[Log]:
+    """Open the log: Kafka if servers are configured, and else SQLite in the data folder.
+
+    :param is_owner: whether to create and lock the data folder; it means nothing on Kafka
+    """
     if settings.kafka.servers:
         with closing(_kafka_log(settings.kafka)) as log:
             yield log
@@ -45,6 +50,7 @@ def open_log(settings: Settings, *, is_owner: bool = True) -> Iterator[Log]:
 
 @contextmanager
 def simulation_workers(section: KafkaSection) -> Iterator[Runner]:
+    """Yield a runner that hands simulations to the workers behind Kafka."""
     from twinloop_streams.runtime.simulations import KafkaRunner
 
     with closing(_kafka_log(section)) as log, closing(KafkaRunner(log)) as runner:

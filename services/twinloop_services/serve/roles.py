@@ -24,14 +24,21 @@ if TYPE_CHECKING:
     from twinloop_streams.log.kafka.log import KafkaLog
 
 ROLES = ("bridge", "device", "fleet", "controller", "dispatcher", "sink", "api", "simulator")
-ON_MQTT = ("bridge", "dispatcher")
+ON_MQTT = ("bridge", "dispatcher")  # the roles that need a broker
 
 
-def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
-    names = [name.strip().removesuffix("-stage") for text in asked for name in text.split(",")]
-    if not names or "all" in names:
-        is_useful = {"sink": settings.influxdb.url, "simulator": settings.kafka.servers}
-        return [role for role in ROLES if is_useful.get(role, True)]
+def _default_roles(settings: Settings) -> list[str]:
+    """Every role, except those whose server is not configured."""
+    roles = list(ROLES)
+    if not settings.influxdb.url:
+        roles.remove("sink")
+    if not settings.kafka.servers:
+        roles.remove("simulator")
+    return roles
+
+
+def _check_roles(names: Sequence[str], settings: Settings) -> None:
+    """Refuse a role that is unknown, or that cannot work with these settings."""
     for name in names:
         if name not in ROLES:
             raise InputError(unknown("role", name, ROLES))
@@ -41,26 +48,54 @@ def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
         raise InputError("this role needs a broker; give its address with --mqtt")
     if "sink" in names and not settings.influxdb.url:
         raise InputError("the sink needs a url under [influxdb] in the configuration")
+
+
+def choose_roles(asked: Sequence[str], settings: Settings) -> list[str]:
+    """The roles that this process takes, in the order of ``ROLES``.
+
+    :param asked: the values of ``--role``, each a name or several with commas between them.
+        With none, or with "all", the process takes every role that has something to do.
+
+    >>> choose_roles([], Settings())
+    ['bridge', 'device', 'fleet', 'controller', 'dispatcher', 'api']
+    """
+    names = [name.strip().removesuffix("-stage") for text in asked for name in text.split(",")]
+    if not names or "all" in names:
+        return _default_roles(settings)
+    _check_roles(names, settings)
     return [role for role in ROLES if role in names]
 
 
 def workers_of(roles: Sequence[str], settings: Settings) -> list[str]:
-    """The bridge's role takes one more worker for each server. The API needs none."""
-    servers = [f"bridge/{name}" for name, fleet in settings.fleets.items() if fleet.server]
-    return [role for role in roles if role != "api"] + (servers if "bridge" in roles else [])
+    """The names of the workers that these roles need.
+
+    Each role has one, except the API. The bridge has one more, named ``bridge/<fleet>``, for each
+    fleet that is behind a server.
+    """
+    workers = [role for role in roles if role != "api"]
+    if "bridge" in roles:
+        workers += [f"bridge/{name}" for name, fleet in settings.fleets.items() if fleet.server]
+    return workers
 
 
 def _client_id(settings: Settings) -> str:
-    """The same after a restart, so that the broker hands over what arrived meanwhile."""
+    """The bridge's MQTT client id: the configured one, or a hash of where the log is.
+
+    It is the same after a restart, so that the broker hands over what arrived meanwhile.
+    """
     if settings.kafka.servers:
         place = f"{settings.kafka.servers}:{settings.kafka.prefix}"
     else:
         place = f"{socket.gethostname()}:{Path(settings.data).resolve()}"
-    return settings.mqtt.client_id or f"twinloop-{hashlib.sha256(place.encode()).hexdigest()[:12]}"
+    digest = hashlib.sha256(place.encode()).hexdigest()
+    return settings.mqtt.client_id or f"twinloop-{digest[:12]}"
 
 
 def _congestion_check(log: Log, settings: Settings) -> Callable[[], bool]:
-    """Kafka's retention bounds a backlog. SQLite has none, so there the broker must hold it."""
+    """A function that tells the bridge when the stages are too far behind for it to take more.
+
+    Kafka's retention bounds a backlog. SQLite has none, so there the broker must hold it.
+    """
     if settings.kafka.servers:
         return lambda: False
     readers = log.reader(TELEMETRY, DEVICE_READER), log.reader(SUMMARIES, FLEET_READER)
@@ -92,9 +127,13 @@ def _start_bridge(fleet: str | None, settings: Settings, log: Log, broker: Broke
 def start_worker(
     role: str, settings: Settings, fleets: Sequence[FleetDefinition], log: Log, broker: Broker
 ) -> Worker:
-    """Each role imports only what it needs, so that it starts quickly and stays small."""
+    """Start the worker with this name, which is one that ``workers_of`` gave.
+
+    Each role imports only what it needs, so that it starts quickly and stays small.
+    """
     if role == "bridge" or role.startswith("bridge/"):
-        return _start_bridge(role.partition("/")[2] or None, settings, log, broker)
+        _, _, fleet = role.partition("/")
+        return _start_bridge(fleet or None, settings, log, broker)
     if role == "device":
         return DeviceWorker(log, settings.window_s, settings.max_devices)
     if role == "fleet" and settings.kafka.servers:

@@ -1,7 +1,6 @@
 """The service's configuration file, and what flags and the environment add to it."""
 
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -23,10 +22,12 @@ from twinloop_streams.limits import MAX_DEVICES_PER_FLEET, MAX_FLEETS
 from twinloop_streams.twin.calibration import FleetDefinition
 
 DEFAULT_FILE = Path("twinloop.toml")
-DEFAULT_HTTP = "127.0.0.1:8000"
+DEFAULT_HTTP = "127.0.0.1:8000"  # loopback, because any other address needs a token
 
 
 class FleetSettings(Control):
+    """``[fleets.<name>]``: a fleet's control, its scenario, and any server that it is behind."""
+
     scenario: str | None = None
     server: Annotated[
         SerializeAsAny[ServerSettings] | None, BeforeValidator(read_server_settings)
@@ -34,6 +35,8 @@ class FleetSettings(Control):
 
 
 class MqttSection(Tls):
+    """``[mqtt]``: the twin's own broker, and its topics there."""
+
     url: str | None = Field(None, repr=False)  # without it, the built-in broker runs
     listen: str = "127.0.0.1:1883"
     prefix: str = "twin"
@@ -42,6 +45,12 @@ class MqttSection(Tls):
 
 
 class KafkaSection(Tls):
+    """``[kafka]``: the cluster that holds the log. Without ``servers``, the log is embedded.
+
+    The retention trades disk space against how long a role can be down without losing records.
+    ``retention_bytes`` applies to each partition of a stream.
+    """
+
     servers: str | None = Field(None, pattern=r"^[^,\s]+:\d{1,5}(,[^,\s]+:\d{1,5})*$")
     prefix: str = Field("twinloop", pattern=r"^[A-Za-z0-9._-]{1,100}$")
     partitions: int = Field(4, ge=1, le=256)
@@ -52,10 +61,20 @@ class KafkaSection(Tls):
 
 
 class HttpSection(Section):
+    """``[http]``: where to serve the API, health and metrics."""
+
     listen: str | None = None
 
 
 class Settings(Section):
+    """The whole configuration file.
+
+    :param data: the folder of the embedded log
+    :param max_devices: the most devices in one fleet
+    :param max_backlog: the unprocessed records in the embedded log beyond which the bridge leaves
+        messages with the broker
+    """
+
     data: str = "twinloop-data"
     window_s: float = Field(DEFAULT_WINDOW_S, ge=0)
     max_devices: int = Field(MAX_DEVICES_PER_FLEET, ge=1, le=MAX_DEVICES_PER_FLEET)
@@ -76,26 +95,50 @@ class Settings(Section):
         }
 
 
+def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
+    """Make the paths in a configuration start from its file's folder, in place."""
+    document["data"] = str(folder / document["data"])
+    fleets = document["fleets"].values()
+    servers = [fleet["server"] for fleet in fleets if fleet["server"]]
+    for section in (document["mqtt"], document["kafka"], *servers):
+        for key in Tls.model_fields:
+            if section[key]:
+                section[key] = str(folder / section[key])
+    for fleet in fleets:
+        source = fleet["scenario"]
+        if not source:
+            continue
+        is_example = source in example_names() and not (folder / source).exists()
+        if not is_example:
+            fleet["scenario"] = str(folder / source)
+
+
+def _add_fleet(document: dict[str, Any], assignment: str) -> None:
+    """Apply one ``--fleet NAME=SCENARIO`` to a configuration, in place."""
+    name, equals, scenario = assignment.partition("=")
+    if not (equals and scenario):
+        raise InputError(f"--fleet takes NAME=SCENARIO, not {assignment!r}")
+    fleets = document.setdefault("fleets", {})
+    fleet = fleets.setdefault(name, {})
+    fleet["scenario"] = scenario
+
+
 def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str] = ()) -> Settings:
-    """Paths in the file are relative to it. ``flags`` are laid over it, section by section."""
+    """Read the configuration file, and apply the command line to it.
+
+    :param path: the file; by default ``twinloop.toml``, if it is there. Paths in the file are
+        relative to it.
+    :param flags: values that are laid over the file's, section by section
+    :param fleets: ``NAME=SCENARIO`` for each fleet to add, or to give another scenario
+    """
+    if not path and DEFAULT_FILE.exists():
+        path = DEFAULT_FILE
     document: dict[str, Any] = {}
-    if path := path or (DEFAULT_FILE if DEFAULT_FILE.exists() else None):
+    if path:
         document = validate(Settings, read_document(path), path).model_dump()
-        document["data"] = str(path.parent / document["data"])
-        servers = [fleet["server"] for fleet in document["fleets"].values() if fleet["server"]]
-        for section, key in product(
-            [document["mqtt"], document["kafka"], *servers], Tls.model_fields
-        ):
-            section[key] = section[key] and str(path.parent / section[key])
-        for fleet in document["fleets"].values():
-            source = fleet["scenario"]
-            if source and (source not in example_names() or (path.parent / source).exists()):
-                fleet["scenario"] = str(path.parent / source)
-    for pair in fleets:
-        name, equals, scenario = pair.partition("=")
-        if not (equals and scenario):
-            raise InputError(f"--fleet takes NAME=SCENARIO, not {pair!r}")
-        document.setdefault("fleets", {}).setdefault(name, {})["scenario"] = scenario
+        _resolve_paths(document, path.parent)
+    for assignment in fleets:
+        _add_fleet(document, assignment)
     return validate(Settings, merge(document, flags), path or "the settings")
 
 

@@ -6,7 +6,7 @@ from twinloop_sim.errors import ConflictError
 from twinloop_sim.files.text import write_text
 from twinloop_sim.scenario.load import example_path
 
-_SERVICE = """\
+_SERVICE_TEMPLATE = """\
 # Run with: twinloop serve
 data = "twinloop-data"          # the log and all that is learned
 
@@ -27,11 +27,15 @@ waves = [0.1, 0.4, 1.0]         # shares of the fleet; the first is the canary
 
 
 def write_starter(example: str, folder: Path) -> tuple[Path, Path]:
-    """Nothing is overwritten."""
-    scenario, service = folder / f"{example}.toml", folder / "twinloop.toml"
+    """Write an example's scenario and a service configuration, and return their two paths.
+
+    If either file is already there, nothing is written.
+    """
+    scenario = folder / f"{example}.toml"
+    service = folder / "twinloop.toml"
     texts = {
         scenario: example_path(example).read_text("utf-8"),
-        service: _SERVICE.format(name=example),
+        service: _SERVICE_TEMPLATE.format(name=example),
     }
     for path in texts:
         if path.exists():
