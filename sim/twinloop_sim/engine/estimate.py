@@ -31,13 +31,14 @@ class Levels:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The mean of each KPI over some replications, and its confidence interval."""
+
     kpis: Kpis
     intervals: Intervals  # of the mean; None without at least two replications
     ends: dict[str, Kpis] = field(default_factory=dict)  # of a scenario with a peak
     resolution: Levels | None = None
-    timeline: list[Kpis] = field(
-        default_factory=list
-    )  # under a rule: each step, with mean settings
+    # Under a local rule: the KPIs of each step, with the mean settings.
+    timeline: list[Kpis] = field(default_factory=list)
 
 
 @cache
@@ -46,17 +47,31 @@ def _t_score(samples: int) -> float:
 
 
 def bounded_interval(name: str, low: float, high: float) -> tuple[float, float]:
-    return max(low, 0.0), min(high, 100.0 if name.endswith("_pct") else math.inf)
+    """Clip an interval to the values that the named KPI can take.
+
+    >>> bounded_interval("delivery_pct", 97.0, 101.5)
+    (97.0, 100.0)
+    """
+    highest = 100.0 if name.endswith("_pct") else math.inf
+    return max(low, 0.0), min(high, highest)
 
 
 def summarise(replications: Sequence[Kpis]) -> Estimate:
+    """Average each KPI over the replications that have it, with Student's t interval.
+
+    >>> summarise([{"latency_ms": 4.0}, {"latency_ms": 6.0}, {"latency_ms": None}]).kpis
+    {'latency_ms': 5.0}
+    """
     kpis: Kpis = {}
     intervals: Intervals = {}
     for name in replications[0]:
         values = [value for sample in replications if (value := sample[name]) is not None]
-        kpis[name] = intervals[name] = None
-        if count := len(values):
-            kpis[name] = mean = math.fsum(values) / count
+        count = len(values)
+        kpis[name] = None
+        intervals[name] = None
+        if count > 0:
+            mean = math.fsum(values) / count
+            kpis[name] = mean
         if count > 1:
             variance = sum((value - mean) ** 2 for value in values) / (count - 1)
             margin = _t_score(count) * math.sqrt(variance / count)
@@ -67,7 +82,10 @@ def summarise(replications: Sequence[Kpis]) -> Estimate:
 def on_threads(
     work: Callable[[Item], Answer], items: Sequence[Item], threads: int | None = None
 ) -> list[Answer]:
-    """Map in order, on every core by default. The kernels release the interpreter's lock."""
+    """Apply ``work`` to each item, on every core by default, and keep the order.
+
+    Threads are enough, because the kernels release the interpreter's lock.
+    """
     threads = min(threads or os.cpu_count() or 1, len(items))
     if threads <= 1:
         return [work(item) for item in items]

@@ -12,7 +12,10 @@ def run_fast(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
 
 
 def compile_kernel(technology: str) -> None:
-    """Pay for compilation now, rather than in the first answer. It is cached on disk."""
+    """Compile a technology's kernel, by running a network of one device.
+
+    The first answer then need not wait for the compiler. The result is cached on disk.
+    """
     devices = {"count": 1, "radius_m": 1, "period_s": 1}
     scenario = Scenario.model_validate({"technology": technology, "devices": devices})
     network = Network.from_scenario(scenario)

@@ -18,13 +18,24 @@ from twinloop_sim.scenario.sections import Backhaul
 
 Settings = Mapping[str, Value | Floats]  # for each parameter, one value or one for each device
 
+_SHADOWING_STREAM = 0  # sets the shadowing's random numbers apart from others of the site's seed
+
 
 def from_db(decibels: Any) -> Any:
-    """Decibels as a ratio, or dBm as milliwatts."""
+    """Convert decibels to a ratio, or dBm to milliwatts.
+
+    >>> from_db(20)
+    100.0
+    """
     return 10.0 ** (decibels / 10)
 
 
 def per_device(configs: Sequence[Mapping[str, Value]]) -> Settings:
+    """Turn a configuration for each device into an array for each parameter.
+
+    >>> per_device([{"min_be": 3}, {"min_be": 5}])
+    {'min_be': array([3., 5.])}
+    """
     return {name: np.array([config[name] for config in configs], float) for name in configs[0]}
 
 
@@ -57,6 +68,8 @@ class Jammer:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Network:
+    """All that an engine needs to know of one site, apart from its settings and its packets."""
+
     scenario: Scenario  # for the hardware, the arrival process and the regional rules
     duration_s: float
     devices_m: Floats
@@ -78,10 +91,13 @@ class Network:
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":
-        devices_m, gateways_m = place_devices_m(scenario.devices), place_gateways_m(scenario)
-        path_loss, random = scenario.path_loss, np.random.default_rng([site_seed, 0])
+        """Place a scenario's devices and gateways, and draw the shadowing of their links."""
+        devices_m = place_devices_m(scenario.devices)
+        gateways_m = place_gateways_m(scenario)
+        path_loss = scenario.path_loss
+        random = np.random.default_rng([site_seed, _SHADOWING_STREAM])
         index, loss_db = links_to_gateways(scenario, path_loss, devices_m, gateways_m)
-        each = np.ones(len(devices_m))
+        ones = np.ones(len(devices_m))
         return cls(
             scenario=scenario,
             duration_s=scenario.run_s,
@@ -91,9 +107,9 @@ class Network:
             loss_db=path_loss.shadowed_db(loss_db, random),
             path_loss=path_loss,
             site_seed=site_seed,
-            fading_db=each * scenario.fading_db,
-            period_s=each * scenario.devices.period_s,
-            payload_bytes=each * scenario.devices.payload_bytes,
+            fading_db=ones * scenario.fading_db,
+            period_s=ones * scenario.devices.period_s,
+            payload_bytes=ones * scenario.devices.payload_bytes,
             currents_ma=scenario.hardware.currents_ma,
             voltage_v=scenario.hardware.voltage_v,
             backhaul=scenario.backhaul,
@@ -104,6 +120,7 @@ class Network:
 
     @cached_property
     def best_gateway(self) -> Ints:
+        """For each device, the gateway to which it has the least loss."""
         return self.gateway_index[np.arange(len(self)), self.loss_db.argmin(axis=1)]
 
     @cached_property
@@ -113,6 +130,7 @@ class Network:
 
     @property
     def listens_when_idle(self) -> bool:
+        """Whether the devices keep their receivers on between packets."""
         return self.scenario.radio.listens_when_idle(self.scenario)
 
     def sensitivity_dbm(self, settings: Settings) -> Floats:
@@ -125,7 +143,12 @@ class Network:
         return level_dbm - self.sensitivity_dbm(settings)
 
     def energy_j(self, state_s: Floats, settings: Settings) -> Floats:
-        """Equation 2 of the COSIMIA paper: the sum of current x time x voltage."""
+        """The energy that each device uses: the sum of current x time x voltage.
+
+        This is equation 2 of the COSIMIA paper.
+
+        :param state_s: a row for each device, of its time in each of ``STATES``.
+        """
         power_dbm = np.asarray(settings["tx_power_dbm"], dtype=float)
         exposure_s = self.scenario.hardware.exposure_s(state_s, power_dbm)
         return (exposure_s * self.currents_ma).sum(axis=1) * self.voltage_v / 1e3
@@ -137,7 +160,7 @@ class Network:
 
     @property
     def jammer_timing_us(self) -> tuple[float, float]:
-        """The mean burst and the mean gap."""
+        """The jammer's mean burst and its mean gap, or zeros if there is no jammer."""
         if self.jammer is None:
             return 0.0, 0.0
         burst_us = self.jammer.burst_s * 1e6

@@ -25,6 +25,8 @@ class Collisions:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
+    """What an engine returns: each packet's fate, and each device's time in each radio state."""
+
     network: Network
     settings: Settings
     traffic: Traffic
@@ -40,6 +42,7 @@ class Outcome:
 
     @property
     def sent(self) -> Ints:
+        """How many uplink packets each device created."""
         return np.diff(self.traffic.uplink.first)
 
     @cached_property
@@ -49,15 +52,19 @@ class Outcome:
 
     @property
     def delivered(self) -> Ints:
+        """How many of each device's uplink packets arrived."""
         return np.diff(self.first_latency)
 
     @cached_property
     def latencies_ms(self) -> Floats:
+        """The latency of each uplink packet that arrived, device by device."""
         return self.uplink["latency"][self._arrived].astype(float) / 1e3
 
     @property
     def latency_sum_ms(self) -> Floats:
-        return np.diff(np.concatenate([[0.0], np.cumsum(self.latencies_ms)])[self.first_latency])
+        """The sum of each device's latencies."""
+        running_ms = np.concatenate([[0.0], np.cumsum(self.latencies_ms)])
+        return np.diff(running_ms[self.first_latency])
 
     @property
     def tx_power_dbm(self) -> Floats:
@@ -65,35 +72,45 @@ class Outcome:
 
     @cached_property
     def energy_j(self) -> Floats:
+        """The energy that each device used."""
         return self.network.energy_j(self.state_s, self.settings)
 
     def _backhaul_ms(self, backhaul: Backhaul) -> Floats:
-        """For each of ``latencies_ms``. A packet goes on from its device's best gateway."""
-        network, flow = self.network, self.traffic.uplink
+        """The backhaul delay of each packet in ``latencies_ms``, from its device's best gateway."""
+        network = self.network
+        flow = self.traffic.uplink
         device = flow.device[self._arrived]
         arrival_s = flow.created_us[self._arrived] / 1e6 + self.latencies_ms / 1e3
         size_bytes = network.payload_bytes[device] + backhaul.overhead_bytes
         return backhaul.delay_model.on_paths_ms(network.best_gateway[device], arrival_s, size_bytes)
 
+    def _downlink_sums(self, chosen: Bools | None) -> dict[str, float]:
+        """The fields of a tally that are about downlinks."""
+        packets = self.downlink
+        if chosen is not None:
+            packets = packets[chosen[self.traffic.downlink.device]]
+        latencies_us = packets["latency"][packets["fate"] == DELIVERED]
+        return {
+            # A class A downlink that still waits for an uplink at the end has no fate yet.
+            "downlinks": int((packets["fate"] != PENDING).sum()),
+            "downlinks_delivered": len(latencies_us),
+            "downlink_latency_sum_ms": float(latencies_us.sum(dtype=float)) / 1e3,
+        }
+
     def tally(self, chosen: Bools | None = None) -> Tally:
-        """Of all the devices, or the chosen ones."""
-        network, traffic, delivered = self.network, self.traffic, self.delivered
+        """Sum the outcome over all the devices, or over those that ``chosen`` marks."""
+        network = self.network
+        delivered = self.delivered
         devices: Bools | slice = slice(None) if chosen is None else chosen
         packets = slice(None) if chosen is None else np.repeat(chosen, delivered)
         latencies_ms = np.sort(self.latencies_ms[packets])
-        places = np.arange(LATENCY_POINTS) * len(latencies_ms) // LATENCY_POINTS
-        more = {}
+        percentile_places = np.arange(LATENCY_POINTS) * len(latencies_ms) // LATENCY_POINTS
+        optional_sums = {}
         if network.backhaul:
-            more["backhaul_sum_ms"] = float(self._backhaul_ms(network.backhaul)[packets].sum())
+            backhaul_ms = self._backhaul_ms(network.backhaul)
+            optional_sums["backhaul_sum_ms"] = float(backhaul_ms[packets].sum())
         if network.scenario.downlink:
-            down = (
-                self.downlink if chosen is None else self.downlink[chosen[traffic.downlink.device]]
-            )
-            arrived_us = down["latency"][down["fate"] == DELIVERED]
-            # A class A downlink that still waits for an uplink at the end has no fate yet.
-            more["downlinks"] = int((down["fate"] != PENDING).sum())
-            more["downlinks_delivered"] = len(arrived_us)
-            more["downlink_latency_sum_ms"] = float(arrived_us.sum(dtype=float)) / 1e3
+            optional_sums.update(self._downlink_sums(chosen))
         return Tally(
             devices=len(delivered[devices]),
             sent=int(self.sent[devices].sum()),
@@ -103,11 +120,12 @@ class Outcome:
             latency_sum_ms=float(latencies_ms.sum()),
             energy_j=float(self.energy_j[devices].sum()),
             most_tx_s=float(self.state_s[devices, TX].max()),
-            latencies_ms=latencies_ms[places].tolist() if len(latencies_ms) else [],
-            **more,
+            latencies_ms=latencies_ms[percentile_places].tolist() if len(latencies_ms) else [],
+            **optional_sums,
         )
 
     def kpis(self) -> Kpis:
+        """The KPIs of the whole network in this run."""
         network = self.network
         return self.tally().kpis(network.scenario, network.duration_s, network.voltage_v)
 

@@ -1,4 +1,8 @@
-"""Unslotted CSMA/CA with acknowledgements (IEEE 802.15.4-2006, clauses 7.5.1.4 and 7.5.6.4)."""
+"""Unslotted CSMA/CA with acknowledgements (IEEE 802.15.4-2006, clauses 7.5.1.4 and 7.5.6.4).
+
+Times are in microseconds. A step that handles an event sets the node's next event, and returns the
+time of that one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +11,7 @@ import numpy as np
 from twinloop_sim.arrays import Ints, Records
 from twinloop_sim.compiling import kernel, step
 from twinloop_sim.engine.kernel import (
+    BEFORE_START,
     CHANNEL_BUSY,
     IDLE,
     LOST,
@@ -45,8 +50,19 @@ from twinloop_sim.technologies.wpan.phy import (
 )
 
 # What a node's next event is. The two before ASSESSMENT_ENDS only decide when that is.
-NEXT_PACKET, BACK_OFF, ASSESSMENT_ENDS, FRAME_ENDS, ACK_ENDS, JAM = range(6)
+NEXT_PACKET = 0
+BACK_OFF = 1
+ASSESSMENT_ENDS = 2
+FRAME_ENDS = 3
+ACK_ENDS = 4
+JAM = 5
+
 _JAM_PIECE_US = 4_000  # a burst is logged in pieces no longer than a frame
+
+# The places in a node's ``frame_us``.
+_FIRST_FRAGMENT = 0
+_MIDDLE_FRAGMENT = 1
+_LAST_FRAGMENT = 2
 
 NODE = np.dtype(
     [
@@ -54,45 +70,50 @@ NODE = np.dtype(
         *RECEIVER_FIELDS,
         ("number", np.int64),
         ("gain_row", np.int64),
-        ("power", np.float64),
+        ("power", np.float64),  # in milliwatts
         ("fading_db", np.float64),
         ("is_gateway", np.int64),
         ("min_be", np.int64),
         ("max_be", np.int64),
         ("csma_backoffs", np.int64),
         ("frame_retries", np.int64),
-        ("fragments", np.int64),
+        ("fragments", np.int64),  # in each of its packets
         ("frame_us", np.int64, 3),  # of the first, a middle and the last fragment
         ("event", np.int64),
-        ("fragment", np.int64),
-        ("retries", np.int64),
-        ("backoffs", np.int64),
+        ("fragment", np.int64),  # the one being sent
+        ("retries", np.int64),  # of this fragment so far
+        ("backoffs", np.int64),  # how often this attempt has found the channel busy
         ("frame", np.int64),  # its last frame, or the acknowledgement that it awaits
-        ("burst_ends", np.int64),
+        ("burst_ends", np.int64),  # for a jammer
     ]
 )
 
 
 class Rules(NamedTuple):
+    """What is the same for every node throughout a run."""
+
     duration_us: int
     queue_packets: int
     backoff_unit_us: int
     listens_when_idle: bool
-    busy_chance: float
-    loss_chance: float
-    burst_us: float
-    gap_us: float
+    busy_chance: float  # that a clear channel is assessed as busy
+    loss_chance: float  # that a sound uplink frame is destroyed
+    burst_us: float  # the jammer's mean burst
+    gap_us: float  # and its mean gap
 
 
 @step
 def _frame_us(node: Any) -> int:
+    """The time on air of the fragment that the node is sending."""
     if node.fragment == 0:
-        return node.frame_us[0]
-    return node.frame_us[2 if node.fragment == node.fragments - 1 else 1]
+        return node.frame_us[_FIRST_FRAGMENT]
+    is_last = node.fragment == node.fragments - 1
+    return node.frame_us[_LAST_FRAGMENT if is_last else _MIDDLE_FRAGMENT]
 
 
 @step
 def _back_off(node: Any, now: int, rules: Rules) -> int:
+    """Wait for a random number of backoff units, and then assess the channel."""
     exponent = min(node.min_be + node.backoffs, node.max_be)
     assessment = now + int(uniform(node) * (1 << exponent)) * rules.backoff_unit_us
     if not rules.listens_when_idle:
@@ -106,6 +127,7 @@ def _back_off(node: Any, now: int, rules: Rules) -> int:
 def _send(
     channel: Channel, node: Any, receiver: Any, now: int, length_us: int, rules: Rules
 ) -> int:
+    """Put a frame on the air and book the sender's time. Returns the frame's number."""
     fading_db = node.fading_db + receiver.fading_db  # a gateway's own is zero
     fade = draw_fade(node, fading_db, channel.fading_shape)
     number = transmit(channel, node, receiver.number, now, length_us, fade)
@@ -120,8 +142,10 @@ def _send(
 def _assessment_ends(
     channel: Channel, node: Any, nodes: Records, packet: Any, now: int, rules: Rules
 ) -> int:
+    """Send if the channel is clear. Otherwise back off again, or give the packet up."""
     if now - CCA_US < node.listens_from:  # it was sending an acknowledgement, and starts afresh
-        node.event, node.backoffs = BACK_OFF, 0
+        node.event = BACK_OFF
+        node.backoffs = 0
         return node.listens_from
     if is_busy(channel, node, now) or happens(node, rules.busy_chance):
         node.backoffs += 1
@@ -138,9 +162,11 @@ def _assessment_ends(
 
 @step
 def _no_ack(node: Any, packet: Any, frame_end: int, rules: Rules) -> int:
+    """Wait in vain for an acknowledgement, and then retry or give the packet up."""
     spend(node, RX, frame_end + TURNAROUND_US, frame_end + ACK_WAIT_US, rules.duration_us)
     node.retries += 1
-    node.event, node.backoffs = BACK_OFF, 0
+    node.event = BACK_OFF
+    node.backoffs = 0
     if node.retries > node.frame_retries:
         give_up(packet, LOST)
         node.event = NEXT_PACKET
@@ -151,6 +177,7 @@ def _no_ack(node: Any, packet: Any, frame_end: int, rules: Rules) -> int:
 def _frame_arrives(
     channel: Channel, node: Any, receiver: Any, packet: Any, now: int, rules: Rules
 ) -> int:
+    """Acknowledge a frame. The last fragment delivers its packet."""
     if node.fragment == node.fragments - 1:
         deliver(packet, now)
     node.frame = _send(channel, receiver, node, now, ACK_US, rules)
@@ -160,10 +187,12 @@ def _frame_arrives(
 
 @step
 def _ack_arrives(node: Any, now: int, rules: Rules) -> int:
+    """Go on to the next fragment or packet, after the spacing between frames."""
     spend(node, RX, now - ACK_US, now, rules.duration_us)
     spacing_us = SHORT_SPACING_US if _frame_us(node) <= SHORT_FRAME_US else LONG_SPACING_US
     node.fragment += 1
-    node.retries = node.backoffs = 0
+    node.retries = 0
+    node.backoffs = 0
     node.event = BACK_OFF if node.fragment < node.fragments else NEXT_PACKET
     return now + spacing_us
 
@@ -172,6 +201,7 @@ def _ack_arrives(node: Any, now: int, rules: Rules) -> int:
 def _reception_ends(
     channel: Channel, node: Any, nodes: Records, packet: Any, now: int, rules: Rules
 ) -> int:
+    """Decide whether the node's frame, or the acknowledgement of it, was received."""
     listener = nodes[frame_at(channel, node.frame).receiver]
     received = is_received(channel, listener, node.frame, node)
     if node.event == ACK_ENDS:
@@ -185,6 +215,7 @@ def _reception_ends(
 
 @step
 def _jam(channel: Channel, node: Any, now: int, rules: Rules) -> int:
+    """Log the next piece of the jammer's burst, or draw its next burst."""
     if now >= node.burst_ends:
         start = now + exponential_us(node, rules.gap_us)
         node.burst_ends = start + exponential_us(node, rules.burst_us)
@@ -203,14 +234,16 @@ def _advance(
         return _jam(channel, node, now, rules)
     if node.event == ASSESSMENT_ENDS:
         now = _assessment_ends(channel, node, nodes, packets[node.packet], now, rules)
-    elif node.event != NEXT_PACKET:
+    elif node.event != NEXT_PACKET:  # a frame or an acknowledgement ends
         now = _reception_ends(channel, node, nodes, packets[node.packet], now, rules)
     if node.event == NEXT_PACKET:
         now = take_packet(node, packets, now, rules.queue_packets)
         if now == NEVER:
             return NEVER
         node.event = BACK_OFF
-        node.fragment = node.retries = node.backoffs = 0
+        node.fragment = 0
+        node.retries = 0
+        node.backoffs = 0
     return _back_off(node, now, rules) if node.event == BACK_OFF else now
 
 
@@ -221,10 +254,12 @@ def run_cells(
     """Run each cell to its last packet. Results are left in ``nodes`` and ``packets``."""
     for cell in range(len(first_node) - 1):
         first = first_node[cell]
+        # Each cell starts at time zero on a channel of its own, so the log must end in silence.
         silence = frame_at(channel, channel.logged[0] - 1)
-        silence.start = silence.spell_end = 0
+        silence.start = 0
+        silence.busy_until = 0
         for number in range(first, first_node[cell + 1]):
-            schedule(agenda, number - first, -1)
+            schedule(agenda, number - first, BEFORE_START)
         while True:
             now, place = next_event(agenda)
             if now == NEVER:

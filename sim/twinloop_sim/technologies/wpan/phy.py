@@ -7,55 +7,73 @@ from numpy.typing import ArrayLike
 
 from twinloop_sim.arrays import Floats, Ints
 
+# IEEE 802.15.4-2006 sends 250 kbit/s in this band, at four bits to a symbol.
 SYMBOL_US = 16
 BIT_US = 4
 BYTE_US = 32
-CCA_US = 8 * SYMBOL_US
+CCA_US = 8 * SYMBOL_US  # a clear-channel assessment
 TURNAROUND_US = 12 * SYMBOL_US  # aTurnaroundTime
 ACK_WAIT_US = 54 * SYMBOL_US  # macAckWaitDuration
-SHORT_SPACING_US = 12 * SYMBOL_US
-LONG_SPACING_US = 40 * SYMBOL_US
+SHORT_SPACING_US = 12 * SYMBOL_US  # macMinSIFSPeriod
+LONG_SPACING_US = 40 * SYMBOL_US  # macMinLIFSPeriod
 
-PHY_BYTES = 6
+PHY_BYTES = 6  # the preamble, the delimiter and the length
 MAC_BYTES = 11  # short addresses, one PAN identifier, and the checksum
-ACK_US = (PHY_BYTES + 5) * BYTE_US
+_ACK_BYTES = 5  # frame control, the sequence number and the checksum
+ACK_US = (PHY_BYTES + _ACK_BYTES) * BYTE_US
 SHORT_FRAME_US = (PHY_BYTES + 18) * BYTE_US  # aMaxSIFSFrameSize
-MAX_PAYLOAD_BYTES = 127 - MAC_BYTES
+MAX_PAYLOAD_BYTES = 127 - MAC_BYTES  # from aMaxPHYPacketSize
 
 # RFC 4944, section 5.3: each fragment has a header, and all but the last carry a multiple of 8.
 MAX_DATAGRAM_BYTES = 2047
-_FIRST_DATA_BYTES, _LATER_DATA_BYTES, _LATER_HEADER_BYTES = 112, 104, 5
+_FIRST_DATA_BYTES = 112
+_LATER_DATA_BYTES = 104
+_LATER_HEADER_BYTES = 5
 
 
 def fragments(payload_bytes: ArrayLike) -> tuple[Ints, Ints, Ints, Ints]:
-    """How many frames a payload takes, and the MAC payload of the first, middle and last."""
+    """How many frames a payload takes, and the MAC payload of the first, middle and last.
+
+    >>> [int(each) for each in fragments(300)]
+    [3, 116, 109, 89]
+    """
     size = np.asarray(payload_bytes, dtype=np.int64)
-    whole = size <= MAX_PAYLOAD_BYTES
-    rest = size - _FIRST_DATA_BYTES
-    room = MAX_PAYLOAD_BYTES - _LATER_HEADER_BYTES
-    middles = np.maximum(-((room - rest) // _LATER_DATA_BYTES), 0)
-    last = rest - middles * _LATER_DATA_BYTES + _LATER_HEADER_BYTES
+    fits_one_frame = size <= MAX_PAYLOAD_BYTES
+    after_first = size - _FIRST_DATA_BYTES
+    room_in_last = MAX_PAYLOAD_BYTES - _LATER_HEADER_BYTES
+    for_middles = np.maximum(after_first - room_in_last, 0)
+    middles = (for_middles + _LATER_DATA_BYTES - 1) // _LATER_DATA_BYTES  # rounded up
+    last = after_first - middles * _LATER_DATA_BYTES + _LATER_HEADER_BYTES
     return (
-        np.where(whole, 1, middles + 2),
-        np.where(whole, size, MAX_PAYLOAD_BYTES),
+        np.where(fits_one_frame, 1, middles + 2),
+        np.where(fits_one_frame, size, MAX_PAYLOAD_BYTES),
         np.full_like(size, _LATER_DATA_BYTES + _LATER_HEADER_BYTES),
-        np.where(whole, size, last),
+        np.where(fits_one_frame, size, last),
     )
 
 
 def frame_us(mac_payload_bytes: ArrayLike) -> Ints:
+    """The time on air of a data frame, with its headers.
+
+    >>> int(frame_us(20))
+    1184
+    """
     return (np.asarray(mac_payload_bytes) + MAC_BYTES + PHY_BYTES) * BYTE_US
 
 
 def bit_error_rate(sinr: Floats) -> Floats:
-    """IEEE 802.15.4-2006, annex E.4.1.8. ``sinr`` is a ratio, not decibels."""
+    """The chance that a bit is wrong, by IEEE 802.15.4-2006, annex E.4.1.8.
+
+    :param sinr: a ratio, not decibels.
+    """
     terms = [(-1) ** k * comb(16, k) * np.exp(20 * sinr * (1 / k - 1)) for k in range(2, 17)]
     return np.clip(np.sum(terms, axis=0) / 30, 0.0, 0.5)
 
 
 def required_snr_db(payload_bytes: ArrayLike) -> Floats:
-    """The ratio at which half of the frames arrive."""
+    """The signal-to-noise ratio at which half of the frames with this payload arrive."""
     snr_db = np.linspace(3, -6, 91)
+    # For each of those ratios, the length of the frames of which half arrive.
     half_life_bits = np.log(0.5) / np.log1p(-bit_error_rate(10 ** (snr_db / 10)))
     bits = frame_us(np.minimum(payload_bytes, MAX_PAYLOAD_BYTES)) / BIT_US
-    return np.interp(-bits, -half_life_bits, snr_db)
+    return np.interp(-bits, -half_life_bits, snr_db)  # negated, since interp needs rising values

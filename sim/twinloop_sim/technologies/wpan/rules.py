@@ -12,13 +12,12 @@ from twinloop_sim.technologies.protocol import BuiltInRule
 
 def adaptive_backoff(seen: Seen, parameters: Mapping[str, float]) -> Mapping[str, Floats]:
     """Back off for longer while too many attempts fail, and for less once hardly any do."""
-    failing_pct = 100 * (
-        1 - seen.delivered / np.maximum(np.maximum(seen.transmissions, seen.sent), 1)
-    )
-    change = (failing_pct > parameters["raise_above_pct"]) * 1.0 - (
-        failing_pct < parameters["lower_below_pct"]
-    )
-    min_be = seen.settings["min_be"] + change * (seen.sent > 0)
+    attempts = np.maximum(seen.transmissions, seen.sent)
+    failing_pct = 100 * (1 - seen.delivered / np.maximum(attempts, 1))
+    increase = np.where(failing_pct > parameters["raise_above_pct"], 1.0, 0.0)
+    decrease = np.where(failing_pct < parameters["lower_below_pct"], 1.0, 0.0)
+    change = np.where(seen.sent > 0, increase - decrease, 0.0)
+    min_be = seen.settings["min_be"] + change
     return {"min_be": min_be, "max_be": np.maximum(seen.settings["max_be"], min_be)}
 
 

@@ -29,16 +29,19 @@ class Run:
     packets: Records  # the uplinks, then the downlinks gateway by gateway
 
     def _downlinks(self) -> Records:
+        """The downlink packets, put back into the order of ``traffic.downlink``."""
         packets = self.packets[len(self.traffic.uplink.device) :]
         if not len(packets):
             return packets
         return packets[np.argsort(_downlink_order(self.network, self.traffic))]
 
     def outcome(self) -> Outcome:
-        devices, uplinks = cells_of(self.network).device_node, len(self.traffic.uplink.device)
+        """Read the results from the nodes and packets, once an engine has run."""
+        devices = cells_of(self.network).device_node
+        uplinks = len(self.traffic.uplink.device)
         state_s = self.nodes["state_us"][devices] / 1e6
-        rest = kernel.RX if self.network.listens_when_idle else kernel.SLEEP
-        state_s[:, rest] += self.network.duration_s - state_s.sum(axis=1)
+        resting_state = kernel.RX if self.network.listens_when_idle else kernel.SLEEP
+        state_s[:, resting_state] += self.network.duration_s - state_s.sum(axis=1)
         return Outcome(
             network=self.network,
             settings=self.settings,
@@ -51,18 +54,22 @@ class Run:
 
 
 def _set_frames(nodes: Records, senders: Ints, payload_bytes: object) -> None:
+    """Give the senders the number and the lengths of the fragments of their packets."""
     count, *sizes = phy.fragments(np.asarray(payload_bytes))
     nodes["fragments"][senders] = count
     nodes["frame_us"][senders] = phy.frame_us(np.array(sizes).T)
 
 
 def _downlink_order(network: Network, traffic: Traffic) -> Ints:
+    """The order that sorts the downlinks by their gateway, and then by time."""
     down = traffic.downlink
     return np.lexsort([down.created_us, cells_of(network).device_gateway[down.device]])
 
 
 def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records:
-    cells, up, down = cells_of(network), traffic.uplink, traffic.downlink
+    """Make the packets, and tell each sender which of them are its own."""
+    cells = cells_of(network)
+    up, down = traffic.uplink, traffic.downlink
     uplinks = len(up.device)
     packets = np.zeros(uplinks + len(down.device), kernel.PACKET)
     packets["created"][:uplinks] = up.created_us
@@ -70,17 +77,19 @@ def _load_packets(network: Network, traffic: Traffic, nodes: Records) -> Records
     nodes["next_arrival"][cells.device_node] = up.first[:-1]
     nodes["end_packet"][cells.device_node] = up.first[1:]
     if network.scenario.downlink:
-        gateways, senders = cells.first_node[:-1], cells.device_gateway[down.device]
+        gateways = cells.first_node[:-1]
+        senders = cells.device_gateway[down.device]
         order = _downlink_order(network, traffic)
         packets["created"][uplinks:] = down.created_us[order]
         packets["receiver"][uplinks:] = cells.device_node[down.device[order]]
         bounds = uplinks + np.searchsorted(senders[order], cells.first_node)
-        nodes["next_arrival"][gateways], nodes["end_packet"][gateways] = bounds[:-1], bounds[1:]
+        nodes["next_arrival"][gateways] = bounds[:-1]
+        nodes["end_packet"][gateways] = bounds[1:]
         _set_frames(nodes, gateways, network.scenario.downlink.payload_bytes)
     return packets
 
 
-def _blank(network: Network, traffic: Traffic) -> tuple[Records, Records]:
+def _unconfigured(network: Network, traffic: Traffic) -> tuple[Records, Records]:
     """The nodes and packets, with all that does not depend on the configuration."""
     cells = cells_of(network)
     nodes = np.zeros(len(cells.gain_row), mac.NODE)
@@ -91,35 +100,41 @@ def _blank(network: Network, traffic: Traffic) -> tuple[Records, Records]:
     nodes["fading_db"][cells.device_node] = network.fading_db
     _set_frames(nodes, cells.device_node, network.payload_bytes)
     if network.jammer:
-        nodes["event"][cells.first_node[1:] - 1] = mac.JAM
+        jammers = cells.first_node[1:] - 1
+        nodes["event"][jammers] = mac.JAM
     return nodes, _load_packets(network, traffic, nodes)
 
 
 def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
-    nodes, packets = traffic.fresh_copies(network, _blank)
+    """Make the nodes and packets of a run, with the settings applied, for either engine."""
+    nodes, packets = traffic.fresh_copies(network, _unconfigured)
     cells = cells_of(network)
-    devices, gateways = cells.device_node, cells.first_node[:-1]
+    devices = cells.device_node
+    gateways = cells.first_node[:-1]
     # A gateway is as loud as its loudest device, and sends with the settings of its first.
     powers = nodes["power"]
     powers[devices] = from_db(settings["tx_power_dbm"])
     powers[gateways] = np.maximum.reduceat(powers, gateways)
     for name in MAC_PARAMETERS:
-        column, values = nodes[name], settings[name]
+        column = nodes[name]
+        values = settings[name]
         if isinstance(values, np.ndarray):
             column[devices] = values
             column[gateways] = column[gateways + 1]
         else:
             column[:] = values
     if network.jammer:
-        powers[cells.first_node[1:] - 1] = from_db(network.jammer.power_dbm)
+        jammers = cells.first_node[1:] - 1
+        powers[jammers] = from_db(network.jammer.power_dbm)
     return Run(network, settings, traffic, nodes, packets)
 
 
-def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
-    prepared, cells = prepare(network, settings, traffic), cells_of(network)
-    hardware, largest = network.scenario.hardware, cells.largest
-    channel = Channel(
-        frames=np.zeros(kernel.power_of_two(_FRAMES_PER_NODE * largest + LOOK_BACK_FRAMES), FRAME),
+def _empty_channel(network: Network) -> Channel:
+    cells = cells_of(network)
+    hardware = network.scenario.hardware
+    log_length = kernel.power_of_two(_FRAMES_PER_NODE * cells.largest + LOOK_BACK_FRAMES)
+    return Channel(
+        frames=np.zeros(log_length, FRAME),
         logged=np.ones(1, np.int64),
         gain=cells.gain,
         fading_shape=network.path_loss.fading_shape,
@@ -129,15 +144,28 @@ def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         senses_carrier=hardware.senses_carrier,
         overlooks_ended_frames=hardware.overlooks_ended_frames,
     )
-    rules = mac.Rules(
-        round(network.duration_s * 1e6),
-        network.queue_packets,
-        hardware.backoff_unit_us,
-        network.listens_when_idle,
-        float(network.interference.busy),
-        float(network.interference.loss),
-        *network.jammer_timing_us,
+
+
+def _mac_rules(network: Network) -> mac.Rules:
+    burst_us, gap_us = network.jammer_timing_us
+    return mac.Rules(
+        duration_us=round(network.duration_s * 1e6),
+        queue_packets=network.queue_packets,
+        backoff_unit_us=network.scenario.hardware.backoff_unit_us,
+        listens_when_idle=network.listens_when_idle,
+        busy_chance=float(network.interference.busy),
+        loss_chance=float(network.interference.loss),
+        burst_us=burst_us,
+        gap_us=gap_us,
     )
-    agenda = kernel.new_agenda(largest)
+
+
+def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
+    """Simulate every packet of an 802.15.4 network."""
+    prepared = prepare(network, settings, traffic)
+    cells = cells_of(network)
+    channel = _empty_channel(network)
+    rules = _mac_rules(network)
+    agenda = kernel.new_agenda(cells.largest)
     mac.run_cells(channel, prepared.nodes, cells.first_node, prepared.packets, agenda, rules)
     return prepared.outcome()

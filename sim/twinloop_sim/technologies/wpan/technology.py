@@ -16,9 +16,18 @@ from twinloop_sim.technologies.wpan.ns3 import run_ns3
 from twinloop_sim.technologies.wpan.rules import RULES
 from twinloop_sim.technologies.wpan.run import run
 
+# The prior of the two chances of interference, which are a busy channel and a lost frame. A wider
+# one would learn them sooner, and follow noise more.
+_INTERFERENCE_VARIANCE = 0.15**2
+# A transmitter that destroys frames tends to fill the channel too, hence a correlation of 0.6.
+_INTERFERENCE_COVARIANCE = _INTERFERENCE_VARIANCE * 0.6
+
 
 class Wpan(Technology):
-    """One hop to a gateway. Each gateway has a channel of its own, and its devices are a cell."""
+    """IEEE 802.15.4, with one hop to a gateway.
+
+    Each gateway has a channel of its own, and its devices are a cell.
+    """
 
     name = "802.15.4"
     priors = Priors(
@@ -29,24 +38,25 @@ class Wpan(Technology):
         nearest_gateways=4,  # only the best is used, but shadowing may change which that is
         radius_m=20.0,
         period_s=10.0,
-        # A transmitter that destroys frames tends to fill the channel too, hence the correlation.
-        interference=((0.15**2, 0.15**2 * 0.6), (0.15**2 * 0.6, 0.15**2)),
+        interference=(
+            (_INTERFERENCE_VARIANCE, _INTERFERENCE_COVARIANCE),
+            (_INTERFERENCE_COVARIANCE, _INTERFERENCE_VARIANCE),
+        ),
     )
     # A Wi-Fi access point near the gateway.
     emulated = Emulated(jammer_burst_s=0.001, jammer_power_dbm=5.0, jammer_distance=0.15)
     rules = RULES
 
     def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
-        """The ranges and defaults are those of IEEE 802.15.4-2006, table 86."""
+        """What can be set, with the MAC's ranges and defaults from IEEE 802.15.4-2006, table 86."""
         levels_dbm = scenario.hardware.power_levels_dbm
+        range_dbm = (levels_dbm[0], levels_dbm[-1])
         return {
             "min_be": Parameter(tuple(range(8)), 3, at_most="max_be"),
             "max_be": Parameter(tuple(range(3, 9)), 5),
             "csma_backoffs": Parameter(tuple(range(6)), 4),
             "frame_retries": Parameter(tuple(range(8)), 3),
-            "tx_power_dbm": Parameter(
-                levels_dbm, self.priors.tx_power_dbm, (levels_dbm[0], levels_dbm[-1])
-            ),
+            "tx_power_dbm": Parameter(levels_dbm, self.priors.tx_power_dbm, range_dbm),
         }
 
     def largest_payload_bytes(self, scenario: Scenario) -> int:
