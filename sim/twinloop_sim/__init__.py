@@ -1,4 +1,4 @@
-"""What would happen, and which configuration is best.
+"""Simulate a wireless network, and search for its best configuration.
 
 The names listed here are Twinloop's Python API. Every module below this one is private.
 """
@@ -33,8 +33,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The calibrations are imported on first use, because scikit-learn takes seconds to load."""
+    """Import a calibration on first use, because scikit-learn takes seconds to load."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = import_module(f"{__name__}.calibrate.{name.removeprefix('calibrate_')}.calibration")
+    subject = name.removeprefix("calibrate_")
+    module = import_module(f"{__name__}.calibrate.{subject}.calibration")
     return getattr(module, name)

@@ -8,4 +8,4 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
-Records = NDArray[Any]
+Records = NDArray[Any]  # a structured array, with named fields

@@ -3,6 +3,11 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# How alike, from 0 to 1, a known name must be to be suggested. Lower finds more misspellings, and
+# makes more wrong suggestions.
+_LEAST_SIMILARITY = 0.55
+_QUOTED_CHARACTERS = 80  # of the unknown name, so that a huge one does not flood the message
+
 
 class TwinloopError(Exception):
     """Anything that Twinloop refuses or cannot do. The message is meant for the user."""
@@ -29,8 +34,14 @@ class UnavailableError(TwinloopError):
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    """Say that a name is unknown, and suggest the nearest known one."""
+    """A message that says that a name is unknown, and suggests the nearest known one.
+
+    >>> unknown("method", "onlin", ["online", "random"])
+    "unknown method 'onlin'; did you mean 'online'?"
+    >>> unknown("method", "best", ["online", "random"])
+    "unknown method 'best'; choose from online, random"
+    """
     names = list(known)
-    nearest = get_close_matches(name.lower(), names, n=1, cutoff=0.55)
+    nearest = get_close_matches(name.lower(), names, n=1, cutoff=_LEAST_SIMILARITY)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names)}"
-    return f"unknown {kind} {name[:80]!r}; {hint}"
+    return f"unknown {kind} {name[:_QUOTED_CHARACTERS]!r}; {hint}"

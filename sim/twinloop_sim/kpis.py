@@ -10,8 +10,10 @@ from twinloop_sim.errors import InputError
 Kpis = dict[str, float | None]  # None where a KPI does not exist, as latency when nothing arrived
 Intervals = dict[str, tuple[float, float] | None]
 
+# The KPIs that a search ranks by unless it is told otherwise.
 RANKED = ("delivery_pct", "latency_ms", "power_mw", "cost")
 LATENCY_PERCENTILES = (5, 25, 50, 75, 95, 99)
+# Every KPI that a simulation can report, and that may have a goal or a weight.
 REPORTED = (
     *RANKED,
     "transmissions_per_packet",
@@ -29,28 +31,38 @@ HIGHER_IS_BETTER = frozenset(
 )
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
-_GOAL = re.compile(r"\s*(\w+)\s*([<>]=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*%?\s*")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?"
+_GOAL = re.compile(rf"\s*(?P<kpi>\w+)\s*(?P<comparison>[<>]=?)\s*(?P<bound>{_NUMBER})\s*%?\s*")
 
 
 @dataclass(frozen=True)
 class Goal:
+    """A bound that a KPI has to keep.
+
+    >>> goal = Goal.parse("latency_ms < 200")
+    >>> goal.is_met(150), goal.slack(150)
+    (True, 0.25)
+    """
+
     kpi: str
     comparison: str
     bound: float
 
     @classmethod
     def parse(cls, text: str) -> "Goal":
+        """Read a goal that is written like ``delivery_pct>90``."""
         found = _GOAL.fullmatch(text)
         if found is None:
             raise InputError(f"{text[:80]!r} is not a goal; write it like 'delivery_pct>90'")
-        return cls(found[1].lower(), found[2], float(found[3]))
+        return cls(found["kpi"].lower(), found["comparison"], float(found["bound"]))
 
     @property
     def is_floor(self) -> bool:
+        """Whether the KPI has to stay above the bound, rather than below it."""
         return self.comparison.startswith(">")
 
     def is_met(self, value: Any) -> Any:
-        """For one value or an array. A KPI that does not exist meets no goal."""
+        """Whether a value, or each of an array, meets the goal. A missing KPI meets none."""
         return value is not None and _COMPARISONS[self.comparison](value, self.bound)
 
     def slack(self, value: Any) -> Any:
@@ -62,7 +74,7 @@ class Goal:
         return f"{self.kpi}{self.comparison}{self.bound:g}"
 
 
-_SPOKEN = {
+_WORDS_AND_UNITS = {
     "delivery_pct": ("delivery", "%"),
     "latency_ms": ("latency", " ms"),
     "power_mw": ("power", " mW"),
@@ -70,17 +82,30 @@ _SPOKEN = {
 
 
 def format_number(value: float | None) -> str:
+    """A number for people to read: three significant digits, or whole from a thousand up.
+
+    >>> [format_number(value) for value in (1.2345, 99.96, 12345.6, None)]
+    ['1.23', '99.96', '12,346', 'none']
+    """
     if value is None:
         return "none"
     if abs(value) >= 1_000:
         return f"{value:,.0f}"
-    return f"{value:.4g}" if 99 < abs(value) < 100 else f"{value:.3g}"
+    if 99 < abs(value) < 100:  # one more digit, so that a delivery of 99.96% does not read as 100%
+        return f"{value:.4g}"
+    return f"{value:.3g}"
 
 
 def format_kpis(*stages: Kpis) -> str:
-    """The main KPIs in words. Given several sets, it goes from each to the next."""
-    return ", ".join(
-        f"{word} {' to '.join(format_number(kpis.get(name)) for kpis in stages)}{unit}"
-        for name, (word, unit) in _SPOKEN.items()
-        if any(kpis.get(name) is not None for kpis in stages)
-    )
+    """The main KPIs in words. Given several sets, it goes from each to the next.
+
+    >>> format_kpis({"delivery_pct": 80, "power_mw": 2}, {"delivery_pct": 95, "power_mw": 3})
+    'delivery 80 to 95%, power 2 to 3 mW'
+    """
+    phrases = []
+    for name, (word, unit) in _WORDS_AND_UNITS.items():
+        values = [kpis.get(name) for kpis in stages]
+        if any(value is not None for value in values):
+            numbers = " to ".join(format_number(value) for value in values)
+            phrases.append(f"{word} {numbers}{unit}")
+    return ", ".join(phrases)

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.errors import InputError, unknown
-from twinloop_sim.files.tables import column_name, read_table
+from twinloop_sim.files.tables import Table, column_name, read_table
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.search.space import Space
 
+# The columns that are KPIs without being named as such.
 KPI_COLUMNS = ("delivery_pct", "power_mw", "energy_j", "latency_ms", "cost")
 
 
 class KpiTable:
-    """The usual KPI columns and those named are KPIs, and every other column is a parameter.
+    """Measured configurations from a file: a space to search, and the KPIs of each row.
 
-    Rows with the same parameters are repeats, and are averaged.
+    The usual KPI columns and those in ``more_kpis`` are KPIs, and every other column is a
+    parameter. Rows with the same parameters are repeats, and are averaged.
     """
 
     def __init__(self, path: Path, more_kpis: Iterable[str] = ()) -> None:
@@ -33,29 +36,46 @@ class KpiTable:
                 f"{path}: needs parameter columns and KPI columns ({', '.join(KPI_COLUMNS)}), "
                 f"but has {', '.join(table.names)}"
             )
-        values, places = {}, []
-        for name in parameters:
-            options, place = np.unique(table.numbers_or_names(name), return_inverse=True)
-            values[name] = tuple(_plain(option) for option in options.tolist())
-            places.append(place)
-        rows, first, row_of = np.unique(
-            np.column_stack(places), axis=0, return_index=True, return_inverse=True
+        values, places = _parameter_columns(table, parameters)
+        configs, first_row, config_of_row = np.unique(
+            places, axis=0, return_index=True, return_inverse=True
         )
-        order = np.argsort(first)  # the file's own order breaks ties
-        self.space = Space(values, rows[order])
+        order = np.argsort(first_row)  # the file's own order breaks ties
+        self.space = Space(values, configs[order])
         measured = np.column_stack([table.numbers(name) for name in self.kpi_names])
-        sums, counts = np.zeros((2, len(rows), len(self.kpi_names)))
-        np.add.at(sums, row_of, np.nan_to_num(measured))
-        np.add.at(counts, row_of, ~np.isnan(measured))
-        self._kpis = (sums / np.where(counts > 0, counts, np.nan))[order]
+        self._kpis = _group_means(measured, config_of_row, len(configs))[order]
 
     def evaluate(self, configs: Sequence[dict[str, Any]]) -> list[Kpis]:
-        rows = (self._kpis[self.space.find(config)].tolist() for config in configs)
-        return [
-            {name: None if np.isnan(v) else v for name, v in zip(self.kpi_names, row, strict=True)}
-            for row in rows
-        ]
+        """Look up the KPIs of each configuration. A KPI that was not measured is None."""
+        return [self._kpis_of(config) for config in configs]
+
+    def _kpis_of(self, config: dict[str, Any]) -> Kpis:
+        row = self._kpis[self.space.find(config)].tolist()
+        return {
+            name: None if np.isnan(value) else value
+            for name, value in zip(self.kpi_names, row, strict=True)
+        }
 
 
-def _plain(option: float | str) -> float | str:
+def _parameter_columns(table: Table, names: list[str]) -> tuple[dict[str, tuple[Any, ...]], Ints]:
+    """Each parameter's distinct values, and for each row of the table its places among them."""
+    values = {}
+    places = []
+    for name in names:
+        options, place = np.unique(table.numbers_or_names(name), return_inverse=True)
+        values[name] = tuple(_whole_as_int(option) for option in options.tolist())
+        places.append(place)
+    return values, np.column_stack(places)
+
+
+def _group_means(measured: Floats, group_of_row: Ints, groups: int) -> Floats:
+    """The mean of each column in each group of rows, leaving out NaN."""
+    sums = np.zeros((groups, measured.shape[1]))
+    counts = np.zeros_like(sums)
+    np.add.at(sums, group_of_row, np.nan_to_num(measured))
+    np.add.at(counts, group_of_row, ~np.isnan(measured))
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def _whole_as_int(option: float | str) -> float | str:
     return int(option) if isinstance(option, float) and option.is_integer() else option

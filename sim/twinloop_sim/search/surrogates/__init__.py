@@ -11,7 +11,10 @@ SURROGATES = ("gpytorch", "sklearn")
 
 
 def load_surrogate(name: str | None = None) -> tuple[str, Callable[[int], Surrogate]]:
-    """The one named, or else GPyTorch if it is installed. It is made from a dimension count."""
+    """Import the surrogate named, or else GPyTorch's if it is installed, or else scikit-learn's.
+
+    :returns: its name, and a function that makes one for a number of dimensions.
+    """
     has_gpytorch = find_spec("gpytorch") is not None
     if name not in (None, *SURROGATES):
         raise InputError(unknown("surrogate", name or "", SURROGATES))

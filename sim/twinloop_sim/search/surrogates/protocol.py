@@ -15,11 +15,21 @@ class Prior:
     bounds: tuple[float, float]
 
 
-# A few dozen points cannot fix a length scale for each parameter. These keep the fit sensible.
-LENGTH_SCALE = Prior(1.0, 1.2, (0.05, 100.0))
-SIGNAL_VARIANCE = Prior(1.0, 1.0, (0.01, 100.0))
-NOISE_VARIANCE = Prior(3e-3, 2.0, (1e-6, 2.0))
+# A few dozen points cannot fix a length scale for each parameter, so priors keep the fit sensible.
+# Inputs span the unit cube and outputs have variance 1, hence the medians of 1. The rest are
+# judgements: a wider prior follows the data sooner, and overfits a few points more easily.
+LENGTH_SCALE = Prior(median=1.0, log_sd=1.2, bounds=(0.05, 100.0))
+SIGNAL_VARIANCE = Prior(median=1.0, log_sd=1.0, bounds=(0.01, 100.0))
+NOISE_VARIANCE = Prior(median=3e-3, log_sd=2.0, bounds=(1e-6, 2.0))
+# When the optimiser of the hyperparameters stops. Both trade the quality of the fit against time.
 TUNING_STEPS = 25
+TUNING_TOLERANCE = 1e-4  # the relative gain of a step
+
+
+def hyperparameter_priors(dimensions: int) -> list[Prior]:
+    """The prior of each hyperparameter: the signal, each length scale, and then the noise."""
+    length_scales = [LENGTH_SCALE] * dimensions
+    return [SIGNAL_VARIANCE, *length_scales, NOISE_VARIANCE]
 
 
 class Surrogate(Protocol):

@@ -16,30 +16,44 @@ from twinloop_sim.search.surrogates.protocol import (
     NOISE_VARIANCE,
     SIGNAL_VARIANCE,
     TUNING_STEPS,
+    TUNING_TOLERANCE,
+    hyperparameter_priors,
 )
 
 
 class SklearnProcess:
+    """A ``Surrogate`` on scikit-learn, with the shared priors added to its tuning."""
+
     def __init__(self, dimensions: int) -> None:
-        priors = [SIGNAL_VARIANCE, *[LENGTH_SCALE] * dimensions, NOISE_VARIANCE]
+        priors = hyperparameter_priors(dimensions)
         self._prior_mean = np.log([prior.median for prior in priors])
         self._prior_precision = np.array([prior.log_sd**-2 for prior in priors])
         signal = ConstantKernel(SIGNAL_VARIANCE.median, SIGNAL_VARIANCE.bounds)
         shape = Matern([LENGTH_SCALE.median] * dimensions, LENGTH_SCALE.bounds, nu=2.5)
-        self._kernel = signal * shape + WhiteKernel(NOISE_VARIANCE.median, NOISE_VARIANCE.bounds)
+        noise = WhiteKernel(NOISE_VARIANCE.median, NOISE_VARIANCE.bounds)
+        self._kernel = signal * shape + noise
         self._model = GaussianProcessRegressor(self._kernel)
 
     def _most_probable(
-        self, likelihood: Callable[..., Any], start: Floats, bounds: Floats
+        self, negative_log_likelihood: Callable[..., Any], start: Floats, bounds: Floats
     ) -> tuple[Floats, float]:
-        def posterior(logs: Floats) -> tuple[float, Floats]:
-            loss, gradient = likelihood(logs)
-            pull = self._prior_precision * (logs - self._prior_mean)
-            return loss + pull @ (logs - self._prior_mean) / 2, gradient + pull
+        """Find the logarithms of the most probable hyperparameters, and the loss there.
 
-        options = {"maxiter": TUNING_STEPS, "ftol": 1e-4}
-        found = minimize(posterior, start, jac=True, bounds=bounds, options=options)
-        return (found.x, found.fun) if np.isfinite(found.fun) else (start, 0.0)
+        scikit-learn calls this as its optimiser. If the fit breaks down, ``start`` is kept.
+        """
+
+        def negative_log_posterior(logs: Floats) -> tuple[float, Floats]:
+            loss, gradient = negative_log_likelihood(logs)
+            from_prior = logs - self._prior_mean
+            prior_gradient = self._prior_precision * from_prior
+            prior_loss = prior_gradient @ from_prior / 2
+            return loss + prior_loss, gradient + prior_gradient
+
+        options = {"maxiter": TUNING_STEPS, "ftol": TUNING_TOLERANCE}
+        found = minimize(negative_log_posterior, start, jac=True, bounds=bounds, options=options)
+        if not np.isfinite(found.fun):
+            return start, 0.0
+        return found.x, found.fun
 
     def fit(self, points: Floats, values: Floats, *, tune: bool) -> None:
         optimizer = self._most_probable if tune else None
