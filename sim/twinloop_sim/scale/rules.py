@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.network import Network, Settings
-from twinloop_sim.engine.outcome import Engine
+from twinloop_sim.engine.outcome import Engine, Outcome
 from twinloop_sim.engine.tally import Tally
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.errors import InputError, unknown
@@ -16,7 +16,8 @@ from twinloop_sim.radio.parameters import broken_order
 from twinloop_sim.technologies.registry import built_in_rules
 
 SNR_HISTORY = 20  # frames, as many as LoRaWAN servers keep for their ADR
-_HIGHEST_SNR_DB = 11.0
+_HIGHEST_SNR_DB = 11.0  # that a typical gateway reports, however strong the signal
+_SNR_STREAM = 5  # sets the draws of SNR apart from others that share their seed
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,46 @@ class Seen:
 Rule = Callable[[Seen, Mapping[str, float]], Mapping[str, Floats]]
 
 
+def _find_rule(name: str) -> Rule:
+    built_in = {key: each.follow for key, each in built_in_rules().items()}
+    if name not in built_in:
+        raise InputError(
+            f"{unknown('rule', name, built_in)}; "
+            "a rule of your own is passed to simulate() in Python"
+        )
+    return built_in[name]
+
+
+def _draw_best_snr_db(
+    network: Network, power_dbm: Floats, outcome: Outcome, random: np.random.Generator
+) -> Floats:
+    """Draw the best SNR among each device's latest frames. It is NaN where none arrived."""
+    frames = np.where(outcome.delivered > 0, np.minimum(outcome.sent, SNR_HISTORY), np.nan)
+    mean_db = power_dbm - network.loss_db.min(axis=1) - network.scenario.hardware.noise_dbm
+    # The best of n draws lies at the n-th root of a uniform quantile.
+    quantile = random.uniform(1e-9, 1, len(network)) ** (1 / frames)
+    return np.minimum(mean_db + network.fading_db * ndtri(quantile), _HIGHEST_SNR_DB)
+
+
+def _apply_changes(
+    network: Network, settings: dict[str, Floats], changes: Mapping[str, Floats]
+) -> dict[str, Floats]:
+    """The settings after a rule's changes, rounded and kept in range. NaN changes nothing."""
+    parameters = network.scenario.parameters
+    changed = dict(settings)
+    for name, values in changes.items():
+        if name not in parameters:
+            raise InputError(f"the rule set an {unknown('parameter', name, parameters)}")
+        if np.size(values) not in (1, len(network)):
+            raise InputError(f"the rule gave {np.size(values)} values for {len(network)} devices")
+        allowed = parameters[name].values
+        rounded = np.rint(np.where(np.isnan(values), settings[name], values))
+        changed[name] = np.clip(rounded, float(allowed[0]), float(allowed[-1]))
+    if broken := broken_order(parameters, changed):
+        raise InputError(f"the rule set {broken[0]} above {broken[1]}")
+    return changed
+
+
 def follow_rule(
     network: Network,
     settings: Settings,
@@ -41,45 +82,27 @@ def follow_rule(
     engine: Engine,
     own: Rule | None,
 ) -> Iterator[tuple[Tally, dict[str, float]]]:
-    """Each step's tally and mean settings. A rule's values are kept within range."""
-    scenario, random = network.scenario, np.random.default_rng([seed, 5])
+    """Run the scenario's rule step by step, and yield each step's tally and mean settings.
+
+    :param settings: those of the first step.
+    :param parameters: the rule's own, such as a margin.
+    :param own: a rule to follow in place of the built-in one that the scenario names.
+    """
+    scenario = network.scenario
     assert scenario.rule is not None
-    built_in = {name: each.follow for name, each in built_in_rules().items()}
-    rule = own or built_in.get(scenario.rule.name)
-    if rule is None:
-        raise InputError(
-            f"{unknown('rule', scenario.rule.name, built_in)}; "
-            "a rule of your own is passed to simulate() in Python"
-        )
-    now = {name: np.zeros(len(network)) + values for name, values in settings.items()}
-    ranges = {
-        name: (float(p.values[0]), float(p.values[-1])) for name, p in scenario.parameters.items()
+    rule = own or _find_rule(scenario.rule.name)
+    random = np.random.default_rng([seed, _SNR_STREAM])
+    current: dict[str, Floats] = {
+        name: np.zeros(len(network)) + values for name, values in settings.items()
     }
     for step in range(scenario.rule.steps):
-        outcome = engine(network, now, draw_traffic(network, seed + step))
-        yield outcome.tally(), {name: float(values.mean()) for name, values in now.items()}
-        # The best of n draws lies at the n-th root of a uniform quantile.
-        draws = np.where(outcome.delivered > 0, np.minimum(outcome.sent, SNR_HISTORY), np.nan)
-        mean_db = now["tx_power_dbm"] - network.loss_db.min(axis=1) - scenario.hardware.noise_dbm
-        best_db = mean_db + network.fading_db * ndtri(
-            random.uniform(1e-9, 1, len(network)) ** (1 / draws)
-        )
+        outcome = engine(network, current, draw_traffic(network, seed + step))
+        yield outcome.tally(), {name: float(values.mean()) for name, values in current.items()}
         seen = Seen(
-            dict(now),
-            outcome.sent,
-            outcome.delivered,
-            outcome.transmissions,
-            np.minimum(best_db, _HIGHEST_SNR_DB),
+            settings=dict(current),
+            sent=outcome.sent,
+            delivered=outcome.delivered,
+            transmissions=outcome.transmissions,
+            best_snr_db=_draw_best_snr_db(network, current["tx_power_dbm"], outcome, random),
         )
-        for name, values in rule(seen, parameters).items():
-            if name not in ranges:
-                raise InputError(f"the rule set an {unknown('parameter', name, ranges)}")
-            if np.size(values) not in (1, len(network)):
-                raise InputError(
-                    f"the rule gave {np.size(values)} values for {len(network)} devices"
-                )
-            now = now | {
-                name: np.clip(np.rint(np.where(np.isnan(values), now[name], values)), *ranges[name])
-            }
-        if broken := broken_order(scenario.parameters, now):
-            raise InputError(f"the rule set {broken[0]} above {broken[1]}")
+        current = _apply_changes(network, current, rule(seen, parameters))

@@ -12,14 +12,15 @@ from twinloop_sim.engine.tally import Tally, percentiles
 from twinloop_sim.scale.parts import settings_of, subnetwork
 from twinloop_sim.scenario.model import Scenario
 
-_SHOWN = 2_000  # devices, whose mean latencies stand for the distribution
+# The mean latencies of at most this many devices stand for the distribution. More take longer.
+_LATENCY_SAMPLE_DEVICES = 2_000
 
 
 @dataclass(frozen=True)
 class Steady:
-    """For each device."""
+    """What an analytic model expects of each device, on average."""
 
-    delivery: Floats
+    delivery: Floats  # the share of its packets that arrive
     transmissions: Floats  # for each packet
     latency_ms: Floats
     awake_s: Floats  # for each packet, in tx, rx and idle
@@ -44,19 +45,26 @@ def has_plain_traffic(scenario: Scenario) -> bool:
     return not scenario.downlink and scenario.devices.arrivals != "synchronized"
 
 
+def _backhaul_sum_ms(part: Network, gateway: Ints, delivered: Floats) -> float:
+    """The total backhaul delay, if each device sends this many packets through this gateway."""
+    backhaul = part.backhaul
+    if backhaul is None:
+        return 0.0
+    packets = np.bincount(gateway, delivered)
+    rate_hz = packets / part.duration_s
+    size_bytes = part.payload_bytes.mean() + backhaul.overhead_bytes
+    return float(packets @ backhaul.delay_model.mean_delay_ms(rate_hz, size_bytes, part.duration_s))
+
+
 def tally_of(network: Network, settings: Settings, devices: Ints, steady: Steady) -> Tally:
-    part, duration_s = subnetwork(network, devices), network.duration_s
-    sent = duration_s / part.period_s
+    """The sums that these devices would reach over a whole run, in their steady state."""
+    part = subnetwork(network, devices)
+    sent = network.duration_s / part.period_s
+    delivered = sent * steady.delivery
     state_s = np.column_stack([steady.awake_s * sent[:, None], np.zeros(len(devices))])
-    rest = RX if part.listens_when_idle else SLEEP
-    state_s[:, rest] += np.maximum(duration_s - state_s.sum(axis=1), 0.0)
-    delivered, some = sent * steady.delivery, slice(None, None, len(devices) // _SHOWN + 1)
-    backhaul_sum_ms = 0.0
-    if backhaul := network.backhaul:
-        passing = np.bincount(network.best_gateway[devices], delivered)
-        size_bytes = part.payload_bytes.mean() + backhaul.overhead_bytes
-        mean_ms = backhaul.delay_model.mean_delay_ms(passing / duration_s, size_bytes, duration_s)
-        backhaul_sum_ms = float(passing @ mean_ms)
+    resting_state = RX if part.listens_when_idle else SLEEP
+    state_s[:, resting_state] += np.maximum(network.duration_s - state_s.sum(axis=1), 0.0)
+    sample = slice(None, None, len(devices) // _LATENCY_SAMPLE_DEVICES + 1)
     return Tally(
         devices=len(devices),
         sent=float(sent.sum()),
@@ -65,7 +73,7 @@ def tally_of(network: Network, settings: Settings, devices: Ints, steady: Steady
         transmissions=float(sent @ steady.transmissions),
         latency_sum_ms=float(delivered @ steady.latency_ms),
         energy_j=float(part.energy_j(state_s, settings_of(settings, devices)).sum()),
-        backhaul_sum_ms=backhaul_sum_ms,
+        backhaul_sum_ms=_backhaul_sum_ms(part, network.best_gateway[devices], delivered),
         most_tx_s=float(state_s[:, TX].max()),
-        latencies_ms=percentiles(steady.latency_ms[some], delivered[some]),
+        latencies_ms=percentiles(steady.latency_ms[sample], delivered[sample]),
     )

@@ -17,111 +17,159 @@ from twinloop_sim.technologies.lorawan.load import blocking, is_saturated, load_
 from twinloop_sim.technologies.lorawan.measured import match_measured_links
 
 _HALO_CELLS = 19  # a cell is checked amid its two rings of neighbours
-_GATEWAYS = 16  # that may receive a frame
-_CELLS = 48  # whose frames may spoil it
-_PAIRS = 2_500_000  # of an overlapping frame and a gateway, over all the samples
-_SAMPLES = (200, 12_000)
+_SAMPLING_STREAM = 6  # sets these random numbers apart from others that share their seed
+
+# Each of these five is a judgement, which trades accuracy against time.
+_RECEIVING_GATEWAYS = 16  # that may receive a frame
+_INTERFERING_CELLS = 48  # whose frames may spoil it
+_MOST_PAIRS = 2_500_000  # of an overlapping frame and a gateway, over all the samples
+_FEWEST_SAMPLES = 200
+_MOST_SAMPLES = 12_000
+
+_SECOND_WINDOW_DELAY_S = 2  # from the end of the uplink
 
 
 class Aloha:
-    """The ``Model`` of LoRaWAN."""
+    """The ``Model`` of LoRaWAN. Its cells share gateways, so each is checked amid others."""
 
     classes = 1
     largest_check = MAX_DEVICES
 
     def __init__(self, network: Network, settings: Settings, seed: int) -> None:
         matched = match_measured_links(network, settings)
-        self._network = network = matched.network
-        self._spared = (1 - matched.frame_loss) * (1 - matched.packet_loss)
-        self._random = np.random.default_rng([seed, 6])
-        self._offered = offered = offered_by(network, settings)
+        network = matched.network
+        self._network = network
+        self._escapes_other_loss = (1 - matched.frame_loss) * (1 - matched.packet_loss)
+        self._random = np.random.default_rng([seed, _SAMPLING_STREAM])
+        self._offered = offered_by(network, settings)
         self._factor = np.broadcast_to(settings["spreading_factor"], len(network)).astype(int)
         self._power_dbm = np.broadcast_to(settings["tx_power_dbm"], len(network))
-        self.contention = load_erlangs(network, offered)
+
+        self.contention = load_erlangs(network, self._offered)
         self.load_erlangs: Floats | None = self.contention
         is_confirmed = np.any(settings["confirmed"])
         self.is_applicable = has_plain_traffic(network.scenario) and not is_confirmed
-        gateways_m, cell = network.gateways_m, network.best_gateway
+        gateways_m = network.gateways_m
         self.halo_cells = min(_HALO_CELLS, len(gateways_m))
         if len(network) <= MAX_DEVICES and is_saturated(network, self.contention):
             # Such gateways run out of paths together, which no patch shows.
             self.halo_cells = len(gateways_m)
-        self._near = nearest_gateways(gateways_m, gateways_m, min(_CELLS, len(gateways_m)))
-        self._cell_hz = np.bincount(cell, offered.rate_hz, len(gateways_m))
+
+        cell = network.best_gateway
+        neighbours = min(_INTERFERING_CELLS, len(gateways_m))
+        self._near_cells = nearest_gateways(gateways_m, gateways_m, neighbours)
+        self._cell_hz = np.bincount(cell, self._offered.rate_hz, len(gateways_m))
         self._by_cell = np.argsort(cell.astype(np.uint16), kind="stable")
-        self._running_hz = np.cumsum(offered.rate_hz[self._by_cell])
+        self._running_hz = np.cumsum(self._offered.rate_hz[self._by_cell])
 
-    def _overlapping(self, senders: Ints) -> tuple[Ints, Ints, Floats]:
-        """For each frame on the same channel: whose it meets, its sender, and the share covered."""
-        random, frame_s = self._random, self._offered.frame_s
-        near, length_s = self._near[self._network.best_gateway[senders]], frame_s[senders]
+    def _draw_devices_in(self, cells: Ints) -> Ints:
+        """Draw a device from each of these cells, in proportion to how often it sends."""
+        cell_end_hz = np.cumsum(self._cell_hz)[cells]
+        place_hz = cell_end_hz - self._cell_hz[cells] * self._random.random(len(cells))
+        place = np.minimum(self._running_hz.searchsorted(place_hz), len(self._network) - 1)
+        return self._by_cell[place]
+
+    def _draw_overlaps(self, senders: Ints) -> tuple[Ints, Ints, Floats]:
+        """Draw the frames that overlap a frame of each sender, on the same channel.
+
+        Returns three things for each: which of ``senders`` it meets, the device that sent it, and
+        the share of the frame that it covers.
+        """
+        frame_s = self._offered.frame_s
+        length_s = frame_s[senders]
+        near_cells = self._near_cells[self._network.best_gateway[senders]]
         window_s = (length_s + frame_s.max()) / self._network.scenario.lorawan.channels
-        counts = random.poisson(self._cell_hz[near] * window_s[:, None])
-        meets, cell = (
-            np.repeat(np.arange(len(senders)), counts.sum(axis=1)),
-            np.repeat(near, counts.ravel()),
-        )
-        place_hz = np.cumsum(self._cell_hz)[cell] - self._cell_hz[cell] * random.random(len(cell))
-        others = self._by_cell[
-            np.minimum(self._running_hz.searchsorted(place_hz), len(frame_s) - 1)
-        ]
-        start_s = random.uniform(-frame_s.max(), length_s[meets])
-        covered_s = np.minimum(start_s + frame_s[others], length_s[meets]) - np.maximum(start_s, 0)
-        return meets, others, np.maximum(covered_s, 0) / length_s[meets]
+        counts = self._random.poisson(self._cell_hz[near_cells] * window_s[:, None])
+        sample = np.repeat(np.arange(len(senders)), counts.sum(axis=1))
+        interferers = self._draw_devices_in(np.repeat(near_cells, counts.ravel()))
+        start_s = self._random.uniform(-frame_s.max(), length_s[sample])
+        end_s = start_s + frame_s[interferers]
+        covered_s = np.minimum(end_s, length_s[sample]) - np.maximum(start_s, 0)
+        return sample, interferers, np.maximum(covered_s, 0) / length_s[sample]
 
-    def _harm(self, senders: Ints, gateways: Ints) -> Floats:
+    def _required_sir(self, senders: Ints, interferers: Ints) -> Floats:
+        """The ratio that each sender's frame needs against that of its interferer."""
+        row = self._factor[senders] - phy.SPREADING_FACTORS[0]
+        column = self._factor[interferers] - phy.SPREADING_FACTORS[0]
+        if not self._network.scenario.lorawan.capture:
+            return np.where(row == column, phy.NO_CAPTURE_SIR, 0.0)
+        return from_db(phy.REQUIRED_SIR_DB)[row, column]
+
+    def _capture_power(self, senders: Ints, gateways: Ints) -> Floats:
         """The power that each frame needs at each of its gateways, to be captured."""
-        network, (meets, others, covered) = self._network, self._overlapping(senders)
-        rates = self._factor[senders][meets] - 7, self._factor[others] - 7
-        ratio = from_db(phy.REQUIRED_SIR_DB)[rates]
-        if not network.scenario.lorawan.capture:
-            ratio = (rates[0] == rates[1]) * 1e30
-        weight = covered * ratio * from_db(self._power_dbm[others])
-        deviation_db = np.hypot(network.path_loss.shadowing_db, network.fading_db[others])
-        others_m, columns = network.devices_m[others], []
+        network = self._network
+        sample, interferers, covered = self._draw_overlaps(senders)
+        required_sir = self._required_sir(senders[sample], interferers)
+        weight = covered * required_sir * from_db(self._power_dbm[interferers])
+        deviation_db = np.hypot(network.path_loss.shadowing_db, network.fading_db[interferers])
+        interferers_m = network.devices_m[interferers]
+        columns = []
         for gateway in gateways.T:
-            apart_m = others_m - network.gateways_m[gateway][meets]
-            loss_db = network.path_loss.at_distance_db(
-                np.sqrt(np.einsum("ij,ij->i", apart_m, apart_m))
-            )
-            loss_db += deviation_db * self._random.standard_normal(len(others))
-            columns.append(np.bincount(meets, weight * from_db(-loss_db), len(senders)))
+            apart_m = interferers_m - network.gateways_m[gateway][sample]
+            distance_m = np.sqrt(np.einsum("ij,ij->i", apart_m, apart_m))
+            loss_db = network.path_loss.at_distance_db(distance_m)
+            loss_db += deviation_db * self._random.standard_normal(len(interferers))
+            columns.append(np.bincount(sample, weight * from_db(-loss_db), len(senders)))
         return np.column_stack(columns)
 
-    def _arriving(self, devices: Ints) -> float:
-        """The share of these devices' frames that some gateway receives."""
-        network, offered, rules = self._network, self._offered, self._network.scenario.lorawan
-        overlaps = (
-            self._cell_hz[self._near].sum(axis=1).max() * 2 * offered.frame_s.max() / rules.channels
-        )
-        count = int(np.clip(_PAIRS / (overlaps * min(_GATEWAYS, len(self._near))), *_SAMPLES))
+    def _draw_senders(self, devices: Ints) -> Ints:
+        """Draw the senders of as many frames as ``_MOST_PAIRS`` allows."""
+        offered = self._offered
+        channels = self._network.scenario.lorawan.channels
+        busiest_hz = self._cell_hz[self._near_cells].sum(axis=1).max()
+        overlaps = busiest_hz * 2 * offered.frame_s.max() / channels
+        pairs_per_frame = overlaps * min(_RECEIVING_GATEWAYS, len(self._near_cells))
+        count = int(np.clip(_MOST_PAIRS / pairs_per_frame, _FEWEST_SAMPLES, _MOST_SAMPLES))
         running_hz = np.cumsum(offered.rate_hz[devices])
-        senders = devices[running_hz.searchsorted(running_hz[-1] * self._random.random(count))]
-        links = relinked(subnetwork(network, senders), self._random)
-        best = np.argsort(links.loss_db, axis=1)[:, :_GATEWAYS]
+        return devices[running_hz.searchsorted(running_hz[-1] * self._random.random(count))]
+
+    def _draw_links(self, senders: Ints) -> tuple[Ints, Floats]:
+        """Each sender's best gateways, and one frame's loss to them, with its fading."""
+        links = relinked(subnetwork(self._network, senders), self._random)
+        best = np.argsort(links.loss_db, axis=1)[:, :_RECEIVING_GATEWAYS]
         gateways = np.take_along_axis(links.gateway_index, best, 1)
         loss_db = np.take_along_axis(links.loss_db, best, 1)
         loss_db += links.fading_db[:, None] * self._random.standard_normal(loss_db.shape)
-        is_heard = loss_db <= offered.budget_db[senders, None]
-        is_heard &= from_db(self._power_dbm[senders, None] - loss_db) >= self._harm(
-            senders, gateways
-        )
-        missed = 1 - is_heard * (1 - blocking(self.contention, rules.receive_paths)[gateways])
-        return float(np.mean((1 - missed.prod(axis=1)) * self._spared[senders]))
+        return gateways, loss_db
+
+    def _share_received(self, devices: Ints) -> float:
+        """The share of these devices' frames that some gateway receives."""
+        senders = self._draw_senders(devices)
+        gateways, loss_db = self._draw_links(senders)
+        is_audible = loss_db <= self._offered.budget_db[senders, None]
+        power = from_db(self._power_dbm[senders, None] - loss_db)
+        is_captured = power >= self._capture_power(senders, gateways)
+        paths = self._network.scenario.lorawan.receive_paths
+        finds_path = 1 - blocking(self.contention, paths)[gateways]
+        missed = 1 - (is_audible & is_captured) * finds_path
+        return float(np.mean((1 - missed.prod(axis=1)) * self._escapes_other_loss[senders]))
+
+    def _latency_s(self, devices: Ints) -> Floats:
+        """The time on air, and the wait behind earlier packets that the duty cycle holds back."""
+        network = self._network
+        spacing_s = self._offered.spacing_s[devices]
+        load = spacing_s / network.period_s[devices]
+        # The wait is counted in spacings. It is that of an M/D/1 queue, up to a full queue.
+        wait = np.zeros_like(load)
+        if network.scenario.devices.arrivals == "poisson":
+            wait = load / 2 / np.maximum(1 - load, 1e-9)
+        wait = np.minimum(np.where(load < 1, wait, np.inf), network.queue_packets - 0.5)
+        return self._offered.frame_s[devices] + spacing_s * wait
+
+    def _awake_s(self, devices: Ints) -> Floats:
+        """The time in tx, rx and idle for one frame, after which both windows stay empty."""
+        bandwidth_hz = self._network.scenario.region.downlink_bandwidth_hz
+        first_s = phy.PREAMBLE_SYMBOLS * phy.symbol_s(self._factor[devices], bandwidth_hz)
+        second_s = phy.PREAMBLE_SYMBOLS * phy.symbol_s(phy.SECOND_WINDOW_FACTOR, bandwidth_hz)
+        idle_s = _SECOND_WINDOW_DELAY_S - first_s
+        return np.column_stack([self._offered.frame_s[devices], first_s + second_s, idle_s])
 
     def of(self, devices: Ints) -> Steady:
-        network, offered = self._network, self._offered
-        frame_s, spacing_s, sent = (
-            a[devices] for a in (offered.frame_s, offered.spacing_s, offered.accepted)
+        """The steady state of these devices, which all get the same chance for a frame."""
+        accepted = self._offered.accepted[devices]
+        return Steady(
+            delivery=accepted * self._share_received(devices),
+            transmissions=accepted,
+            latency_ms=1e3 * self._latency_s(devices),
+            awake_s=accepted[:, None] * self._awake_s(devices),
         )
-        load = spacing_s / network.period_s[devices]
-        is_random = network.scenario.devices.arrivals == "poisson"
-        waits = np.where(load < 1, is_random * load / 2 / np.maximum(1 - load, 1e-9), np.inf)
-        latency_s = frame_s + spacing_s * np.minimum(waits, network.queue_packets - 0.5)
-        bandwidth_hz = network.scenario.region.downlink_bandwidth_hz
-        first_s, second_s = (
-            phy.PREAMBLE_SYMBOLS * phy.symbol_s(factor, bandwidth_hz)
-            for factor in (self._factor[devices], 12)
-        )
-        awake_s = sent[:, None] * np.column_stack([frame_s, first_s + second_s, 2 - first_s])
-        return Steady(sent * self._arriving(devices), sent, 1e3 * latency_s, awake_s)

@@ -11,7 +11,7 @@ from twinloop_sim.arrays import Floats, Ints, Records
 from twinloop_sim.compiling import step
 from twinloop_sim.engine.kernel import draw_fade, happens
 
-EVERY_CHANNEL = -1
+EVERY_CHANNEL = -1  # a jammer's channel
 FOREIGN = 6  # the column of required_sir for a signal that is not LoRa
 
 LINK = np.dtype(
@@ -25,7 +25,7 @@ SIGNAL = np.dtype(
     [
         ("end", np.int64),
         ("power", np.float64),
-        ("harm", np.float64),  # interfering energy, weighed by the ratio needed against it
+        ("interference", np.float64),  # its energy, weighed by the ratio needed against it
         ("link", np.int32),
         ("channel", np.int16),
         ("rate", np.int8),
@@ -45,24 +45,33 @@ GATEWAY = np.dtype(
 
 
 class Air(NamedTuple):
-    links: Records
+    """The links, the gateways and what is on the air. Powers are in milliwatts."""
+
+    links: Records  # sender by sender, the strongest first
     signals: Records  # what each gateway hears now
     gateways: Records
     sensitivity: Floats  # for each spreading factor
-    required_sir: Floats
-    receive_paths: int
+    required_sir: Floats  # that a frame (row) needs against an interferer (column)
+    receive_paths: int  # how many frames a gateway can receive at once
     fading_shape: Floats
 
 
 @step
 def begin_frame(air: Air, node: Any, channel: int, now: int, end: int) -> None:
+    """Put a frame on the air at each gateway that hears the node.
+
+    It takes a receive path if it can, and interferes with the other signals on its channel.
+    """
     for number in range(node.first_link, node.end_link):
         link = air.links[number]
         gateway = air.gateways[link.gateway]
         link.slot = gateway.end_signal
         signal = air.signals[link.slot]
         signal.power = node.power * link.gain * draw_fade(node, node.fading_db, air.fading_shape)
-        signal.end, signal.link, signal.channel, signal.rate = end, number, channel, node.rate
+        signal.end = end
+        signal.link = number
+        signal.channel = channel
+        signal.rate = node.rate
         signal.has_path = (
             signal.power >= air.sensitivity[node.rate]
             and gateway.paths_in_use < air.receive_paths
@@ -70,30 +79,37 @@ def begin_frame(air: Air, node: Any, channel: int, now: int, end: int) -> None:
             and not happens(node, gateway.blocked_chance)
         )
         gateway.paths_in_use += signal.has_path
-        signal.harm = 0.0
+        signal.interference = 0.0
         for slot in range(gateway.first_signal, gateway.end_signal):
             other = air.signals[slot]
             if other.channel == channel or min(other.channel, channel) == EVERY_CHANNEL:
                 overlap = min(other.end, end) - now
-                signal.harm += overlap * other.power * air.required_sir[node.rate, other.rate]
-                other.harm += overlap * signal.power * air.required_sir[other.rate, node.rate]
+                signal_needs = air.required_sir[node.rate, other.rate]
+                other_needs = air.required_sir[other.rate, node.rate]
+                signal.interference += overlap * other.power * signal_needs
+                other.interference += overlap * signal.power * other_needs
         gateway.end_signal += 1
 
 
 @step
 def end_frame(air: Air, node: Any, length_us: int, heard: Ints) -> int:
-    """Take the frame off the air. Fills ``heard`` with the links that carried it, and counts."""
+    """Take the node's frame off the air, and return how many gateways received it.
+
+    :param heard: is filled with the links that carried the frame, the strongest first.
+    """
     count = 0
     is_audible = False
     for number in range(node.first_link, node.end_link):
         link = air.links[number]
-        gateway, signal = air.gateways[link.gateway], air.signals[link.slot]
+        gateway = air.gateways[link.gateway]
+        signal = air.signals[link.slot]
         is_audible |= signal.power >= air.sensitivity[node.rate]
         if signal.has_path:
             gateway.paths_in_use -= 1
-            if signal.power * length_us >= signal.harm:
+            if signal.power * length_us >= signal.interference:
                 heard[count] = number
                 count += 1
+        # The gateway's last signal moves into the freed slot, and its link is told so.
         gateway.end_signal -= 1
         air.signals[link.slot] = air.signals[gateway.end_signal]
         air.links[signal.link].slot = link.slot

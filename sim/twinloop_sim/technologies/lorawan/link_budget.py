@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.kernel import TX
 from twinloop_sim.engine.network import Network, Settings
+from twinloop_sim.radio.hardware import STATES
 from twinloop_sim.radio.parameters import Value
 from twinloop_sim.technologies.lorawan import phy
 from twinloop_sim.technologies.lorawan.measured import uplink_airtime_s
@@ -16,37 +18,53 @@ from twinloop_sim.technologies.lorawan.measured import uplink_airtime_s
 # fleet spends each joule where it saves most frames, which one margin for all would not.
 PRICES = np.geomspace(2, 2_000, 46)
 _RESERVE_DB = 6.0  # no link is weakened below this margin, which weather and seasons may need
-_FORBIDDEN = 1e12
+_FORBIDDEN = 1e12  # a cost that outweighs any risk at any price
+_LEAST_CHARGE = 1e-12  # is added to each charge, so that one can be divided by another
+_LEAST_FADING_DB = 1.0  # so that even a steady link's risk rises gradually as its margin shrinks
+
+
+def _only_transmitting(airtime_s: Floats, rows: int) -> Floats:
+    """Rows of time in ``STATES``, with all of it spent in transmitting."""
+    state_s = np.zeros((rows, len(STATES)))
+    state_s[:, TX] = airtime_s
+    return state_s
 
 
 def frame_charge(network: Network, settings: Settings) -> Floats:
     """What sending one frame takes from each device's battery, in millicoulombs."""
-    state_s = np.zeros((len(network), 4))
-    state_s[:, 0] = uplink_airtime_s(network, settings)
-    return 1e3 * network.energy_j(state_s, settings) / network.voltage_v + 1e-12
+    state_s = _only_transmitting(uplink_airtime_s(network, settings), len(network))
+    return 1e3 * network.energy_j(state_s, settings) / network.voltage_v + _LEAST_CHARGE
+
+
+def _relative_charge(network: Network, factor: Floats, power_dbm: Floats) -> Floats:
+    """The charge of the fleet's mean frame at each candidate, over that at the cheapest."""
+    frame_bytes = network.payload_bytes.mean() + phy.FRAME_OVERHEAD_BYTES
+    state_s = _only_transmitting(phy.time_on_air_s(frame_bytes, factor), len(factor))
+    currents_ma = np.atleast_2d(network.currents_ma).mean(axis=0)
+    charge = network.scenario.hardware.exposure_s(state_s, power_dbm) @ currents_ma
+    return (charge + _LEAST_CHARGE) / (charge.min() + _LEAST_CHARGE)
 
 
 def by_link_budget(
     network: Network, today: Settings, values: Mapping[str, Sequence[Value]]
 ) -> Iterator[Settings]:
-    """From frugal to safe, each device's cheapest spreading factor and power at one price."""
-    scenario = network.scenario
-    factor, power_dbm = np.array(
-        list(product(values["spreading_factor"], values["tx_power_dbm"]))
-    ).T
-    state_s = np.zeros((len(factor), 4))
-    frame_bytes = network.payload_bytes.mean() + phy.FRAME_OVERHEAD_BYTES
-    state_s[:, 0] = phy.time_on_air_s(frame_bytes, factor)
-    charge = scenario.hardware.exposure_s(state_s, power_dbm) @ np.atleast_2d(
-        network.currents_ma
-    ).mean(axis=0)
-    budget_db = power_dbm - scenario.hardware.noise_dbm - phy.required_snr_db(factor)
+    """For each of ``PRICES``, give each device its cheapest spreading factor and power.
+
+    The settings come in order from frugal to safe.
+
+    :param today: the present settings.
+    :param values: what each parameter may be set to.
+    """
+    candidates = list(product(values["spreading_factor"], values["tx_power_dbm"]))
+    factor, power_dbm = np.array(candidates).T
+    budget_db = power_dbm - network.scenario.hardware.noise_dbm - phy.required_snr_db(factor)
+    # From here on, there is a row for each device and a column for each candidate.
     margin_db = budget_db - network.loss_db.min(axis=1, keepdims=True)
     # The logarithm makes a nearly dead link dear, so that no device is given up for cheapness.
-    risk = -log_ndtr(margin_db / np.maximum(network.fading_db, 1.0)[:, None])
-    cost = (charge + 1e-12) / (charge.min() + 1e-12)
-    keeps_db = np.minimum(network.margins_db(today), _RESERVE_DB)[:, None]
-    cost = cost + np.where(margin_db < keeps_db - 1e-6, _FORBIDDEN, 0.0)
+    risk = -log_ndtr(margin_db / np.maximum(network.fading_db, _LEAST_FADING_DB)[:, None])
+    least_margin_db = np.minimum(network.margins_db(today), _RESERVE_DB)[:, None]
+    is_too_weak = margin_db < least_margin_db - 1e-6
+    cost = _relative_charge(network, factor, power_dbm) + np.where(is_too_weak, _FORBIDDEN, 0.0)
     for price, confirmed in product(PRICES, values.get("confirmed", [today["confirmed"]])):
         choice = (cost + price * risk).argmin(axis=1)
         yield {

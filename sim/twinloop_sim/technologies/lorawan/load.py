@@ -11,9 +11,14 @@ from twinloop_sim.radio.links import nearest_gateways
 from twinloop_sim.technologies.lorawan import phy
 from twinloop_sim.technologies.lorawan.measured import uplink_airtime_s
 
-_MOST_NEIGHBOURS, _MOST_PAIRS = 256, 2_000_000  # of gateways
-_SATURATED = 0.1  # the chance that a gateway lacks a path
+# A cell loads only its nearest gateways. Both limits trade accuracy against memory and time.
+_MOST_NEIGHBOURS = 256
+_MOST_PAIRS = 2_000_000  # of gateways
+
+_SATURATED = 0.1  # gateways count as saturated if a frame lacks a path more often than this
 _MOST_PATHS = 1_000  # with more, none is ever lacking
+_LIGHT_LOAD = 0.1  # up to this load, a device's queue is taken never to overflow
+_BLOCKING_ITERATIONS = 20  # of a fixed point; more would come closer to it, and take longer
 
 
 @dataclass(frozen=True)
@@ -27,19 +32,33 @@ class Offered:
     budget_db: Floats  # the loss at which its frames stop arriving
 
 
+def _accepted_by_queue(load: Floats, queue_packets: int) -> Floats:
+    """The share of Poisson packets that find room: MacGregor Smith's formula for M/D/1/K."""
+    # The formula is singular at loads of 1 and 4, and a large exponent would overflow.
+    load = np.minimum(load, 2.0) + 1e-7
+    capacity = queue_packets + 1
+    exponent = np.minimum((2 * capacity - load**0.5) / (2 - load**0.5), 200)
+    return 1 - load**exponent * (load - 1) / (load ** (exponent + 1) - 1)
+
+
 def offered_by(network: Network, settings: Settings) -> Offered:
-    scenario, factor = network.scenario, settings["spreading_factor"]
+    """Work out what each device puts on the air, after its duty cycle and its queue."""
+    scenario = network.scenario
     frame_s = uplink_airtime_s(network, settings)
     spacing_s = frame_s * 100 / (scenario.lorawan.duty_cycle_pct or scenario.region.duty_cycle_pct)
     load = spacing_s / network.period_s
     accepted = np.minimum(1 / load, 1.0)
-    if scenario.devices.arrivals == "poisson" and load.max() > 0.1:
-        # MacGregor Smith's approximation to the losses of an M/D/1/K queue.
-        some, room = np.minimum(load, 2.0) + 1e-7, network.queue_packets + 1
-        power = np.minimum((2 * room - some**0.5) / (2 - some**0.5), 200)
-        accepted = np.minimum(1 - some**power * (some - 1) / (some ** (power + 1) - 1), accepted)
-    budget_db = settings["tx_power_dbm"] - scenario.hardware.noise_dbm - phy.required_snr_db(factor)
-    return Offered(frame_s, spacing_s, accepted, accepted / network.period_s, budget_db + 0 * load)
+    if scenario.devices.arrivals == "poisson" and load.max() > _LIGHT_LOAD:
+        accepted = np.minimum(_accepted_by_queue(load, network.queue_packets), accepted)
+    snr_db = phy.required_snr_db(settings["spreading_factor"])
+    budget_db = settings["tx_power_dbm"] - scenario.hardware.noise_dbm - snr_db
+    return Offered(
+        frame_s=frame_s,
+        spacing_s=spacing_s,
+        accepted=accepted,
+        rate_hz=accepted / network.period_s,
+        budget_db=budget_db + np.zeros_like(load),
+    )
 
 
 def load_erlangs(network: Network, offered: Offered) -> Floats:
@@ -49,53 +68,67 @@ def load_erlangs(network: Network, offered: Offered) -> Floats:
     """
     if network.load_erlangs is not None:
         return network.load_erlangs
-    gateways_m, cell, path_loss = network.gateways_m, network.best_gateway, network.path_loss
-    count, on_air = len(gateways_m), offered.rate_hz * offered.frame_s
-    erlangs = np.bincount(cell, on_air, count)
+    gateways_m = network.gateways_m
+    count = len(gateways_m)
+    cell = network.best_gateway
+    path_loss = network.path_loss
+    on_air = offered.rate_hz * offered.frame_s
+    cell_erlangs = np.bincount(cell, on_air, count)
 
-    def mean(values: Floats) -> Floats:
-        return (np.bincount(cell, on_air * values, count) / np.maximum(erlangs, 1e-12))[:, None]
+    def cell_mean(values: Floats) -> Floats:
+        """A column of each cell's mean, with its devices weighed by their time on air."""
+        sums = np.bincount(cell, on_air * values, count)
+        return (sums / np.maximum(cell_erlangs, 1e-12))[:, None]
 
+    # From here on, there is a row for each cell and a column for each gateway near it.
+    neighbours = min(count, _MOST_NEIGHBOURS, _MOST_PAIRS // count)
+    near = nearest_gateways(gateways_m, gateways_m, neighbours)
     apart_m = network.devices_m - gateways_m.take(cell, axis=0)
-    extent_m2 = mean(np.einsum("ij,ij->i", apart_m, apart_m))
-    near = nearest_gateways(
-        gateways_m, gateways_m, min(count, _MOST_NEIGHBOURS, _MOST_PAIRS // count)
-    )
-    distance_m = np.sqrt(
-        ((gateways_m[near] - gateways_m[:, None]) ** 2).sum(axis=2) + extent_m2 + 1
-    )
+    extent_m2 = cell_mean(np.einsum("ij,ij->i", apart_m, apart_m))
+    between_gateways_m2 = ((gateways_m[near] - gateways_m[:, None]) ** 2).sum(axis=2)
+    distance_m = np.sqrt(between_gateways_m2 + extent_m2 + 1)
+
     spread_db = 10 * path_loss.exponent / np.log(10) * np.sqrt(extent_m2 / 2) / distance_m
-    deviation_db = np.sqrt(
-        spread_db**2 + path_loss.shadowing_db**2 + mean(network.fading_db**2) + 1e-6
-    )
-    heard = ndtr((mean(offered.budget_db) - path_loss.at_distance_db(distance_m)) / deviation_db)
-    own = near == np.arange(count)[:, None]
-    heard[own] = mean(_heard(network, offered).max(axis=1))[own.any(axis=1), 0]
-    return np.bincount(near.ravel(), (erlangs[:, None] * heard).ravel(), count).astype(float)
+    variance = spread_db**2 + path_loss.shadowing_db**2 + cell_mean(network.fading_db**2) + 1e-6
+    margin_db = cell_mean(offered.budget_db) - path_loss.at_distance_db(distance_m)
+    audible = ndtr(margin_db / np.sqrt(variance))
+
+    # The links to a cell's own gateway are known, and need no such approximation.
+    is_own = near == np.arange(count)[:, None]
+    audible_at_own = cell_mean(_audible_share(network, offered).max(axis=1))
+    audible[is_own] = audible_at_own[is_own.any(axis=1), 0]
+    return np.bincount(near.ravel(), (cell_erlangs[:, None] * audible).ravel(), count).astype(float)
 
 
-def _heard(network: Network, offered: Offered) -> Floats:
-    return ndtr(
-        (offered.budget_db[:, None] - network.loss_db) / (network.fading_db[:, None] + 1e-3)
-    )
+def _audible_share(network: Network, offered: Offered) -> Floats:
+    """For each link, the share of frames that are strong enough to be received."""
+    margin_db = offered.budget_db[:, None] - network.loss_db
+    return ndtr(margin_db / (network.fading_db[:, None] + 1e-3))
 
 
 def blocking(erlangs: Floats, paths: int) -> Floats:
-    """Erlang's B formula: the chance that a frame finds every path taken."""
-    chance: Floats = np.full_like(erlangs, paths <= _MOST_PATHS)
-    for path in range(1, min(paths, _MOST_PATHS) + 1):
+    """The chance that a frame finds every path taken, by Erlang's B formula.
+
+    >>> blocking(np.array([1.0]), paths=2).tolist()
+    [0.2]
+    """
+    if paths > _MOST_PATHS:
+        return np.zeros_like(erlangs)
+    chance: Floats = np.ones_like(erlangs)
+    for path in range(1, paths + 1):
         chance = erlangs * chance / (path + erlangs * chance)
     return chance
 
 
 def is_saturated(network: Network, erlangs: Floats) -> bool:
+    """Whether the gateways, on average, often lack a receive path at this load."""
     return bool(blocking(erlangs, network.scenario.lorawan.receive_paths).mean() > _SATURATED)
 
 
 def caution_for(network: Network, settings: Settings) -> str | None:
-    """Where the links that a large network leaves out are likely to matter."""
-    is_whole = network.loss_db.shape[1] == len(network.gateways_m)
-    if is_whole:
+    """A warning if the links that a large network leaves out are likely to matter, or None."""
+    has_every_link = network.loss_db.shape[1] == len(network.gateways_m)
+    if has_every_link:
         return None
     if not is_saturated(network, load_erlangs(network, offered_by(network, settings))):
         return None
@@ -107,14 +140,19 @@ def caution_for(network: Network, settings: Settings) -> str | None:
 
 def blocking_by_others(network: Network, settings: Settings) -> Floats:
     """For each gateway, the chance of losing a path to the frames that a run leaves out."""
-    count, paths = len(network.gateways_m), network.scenario.lorawan.receive_paths
+    count = len(network.gateways_m)
+    paths = network.scenario.lorawan.receive_paths
     if network.load_erlangs is None and network.loss_db.shape[1] == count:
         return np.zeros(count)
     offered = offered_by(network, settings)
-    whole = load_erlangs(network, offered)
-    on_air = (offered.rate_hz * offered.frame_s)[:, None] * _heard(network, offered)
-    simulated = np.bincount(network.gateway_index.ravel(), on_air.ravel(), count)
-    wanted, passed = 1 - blocking(whole, paths), np.ones(count)
-    for _ in range(20):
-        passed = np.minimum(wanted / (1 - blocking(passed * simulated, paths)), 1.0)
-    return 1 - passed
+    all_erlangs = load_erlangs(network, offered)
+    on_air = (offered.rate_hz * offered.frame_s)[:, None] * _audible_share(network, offered)
+    simulated_erlangs = np.bincount(network.gateway_index.ravel(), on_air.ravel(), count)
+    # The simulated frames block each other too. Find the share to admit, so that in the end as many
+    # find a path as would under the whole load.
+    finds_path = 1 - blocking(all_erlangs, paths)
+    admitted = np.ones(count)
+    for _ in range(_BLOCKING_ITERATIONS):
+        admitted_finds_path = 1 - blocking(admitted * simulated_erlangs, paths)
+        admitted = np.minimum(finds_path / admitted_finds_path, 1.0)
+    return 1 - admitted

@@ -1,4 +1,8 @@
-"""LoRaWAN class A: an uplink, two receive windows, the duty cycle and retransmission."""
+"""LoRaWAN class A: an uplink, two receive windows, the duty cycle and retransmission.
+
+Times are in microseconds. A step that handles an event sets the node's next event, and returns the
+time of that one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +11,7 @@ import numpy as np
 from twinloop_sim.arrays import Ints, Records
 from twinloop_sim.compiling import kernel, step
 from twinloop_sim.engine.kernel import (
+    BEFORE_START,
     DELIVERED,
     IDLE,
     LOST,
@@ -34,23 +39,31 @@ from twinloop_sim.technologies.lorawan.channel import (
     send_downlink,
 )
 
-NEXT_PACKET, FRAME_STARTS, FRAME_ENDS, WINDOW_OPENS, BURST_STARTS, BURST_ENDS = range(6)
+# What a node's next event is. The last two are a jammer's.
+NEXT_PACKET = 0
+FRAME_STARTS = 1
+FRAME_ENDS = 2
+WINDOW_OPENS = 3
+BURST_STARTS = 4
+BURST_ENDS = 5
+
+# The defaults of LoRaWAN's regional parameters.
 _WINDOW_DELAY_US = 1_000_000  # from the uplink to the first window, and on to the second
-_ACK_TIMEOUT_US = (1_000_000, 3_000_000)
+_ACK_TIMEOUT_US = (1_000_000, 3_000_000)  # the range of the random wait before a retransmission
 
 NODE = np.dtype(
     [
         *NODE_FIELDS,
         ("first_link", np.int64),
         ("end_link", np.int64),
-        ("power", np.float64),
+        ("power", np.float64),  # in milliwatts
         ("fading_db", np.float64),
         ("rate", np.int64),  # the spreading factor, less 7
         ("confirmed", np.int64),
         ("frame_us", np.int64),
-        ("loss_chance", np.float64),
-        ("packet_loss_chance", np.float64),
-        ("is_doomed", np.int64),  # the present packet is lost, however often it is sent
+        ("loss_chance", np.float64),  # of each transmission
+        ("packet_loss_chance", np.float64),  # of a packet, with all its retransmissions
+        ("is_packet_lost", np.int64),  # the present one, however often it is sent
         ("audible", np.int64),
         ("collided", np.int64),
         # Each of these four has a value for each receive window.
@@ -61,23 +74,25 @@ NODE = np.dtype(
         ("next_downlink", np.int64),
         ("end_downlink", np.int64),
         ("event", np.int64),
-        ("attempts", np.int64),
-        ("window", np.int64),
-        ("answering_link", np.int64),
-        ("silent_until", np.int64),
+        ("attempts", np.int64),  # at the present packet
+        ("window", np.int64),  # 0 for the first receive window, and 1 for the second
+        ("answering_link", np.int64),  # to the gateway that owes it a downlink
+        ("silent_until", np.int64),  # by the duty cycle
     ]
 )
 
 
 class Rules(NamedTuple):
+    """What is the same for every node throughout a run."""
+
     duration_us: int
     queue_packets: int
     channels: int
     max_transmissions: int
     pause: float  # silence after a frame, in frame lengths
-    gateway_pause: tuple[float, float]
-    burst_us: float
-    gap_us: float
+    gateway_pause: tuple[float, float]  # likewise, for each receive window
+    burst_us: float  # the jammer's mean burst
+    gap_us: float  # and its mean gap
 
 
 @step
@@ -87,8 +102,10 @@ def _has_downlink(node: Any, packets: Records, now: int) -> bool:
 
 @step
 def _frame_starts(air: Air, node: Any, now: int, rules: Rules) -> int:
+    """Send the present packet on a random channel."""
     end = now + node.frame_us
-    begin_frame(air, node, int(uniform(node) * rules.channels), now, end)
+    channel = int(uniform(node) * rules.channels)
+    begin_frame(air, node, channel, now, end)
     spend(node, TX, now, end, rules.duration_us)
     node.silent_until = end + int(rules.pause * node.frame_us)
     node.transmissions += 1
@@ -109,6 +126,7 @@ def _best_answering_link(air: Air, heard: Ints, count: int, window_opens: int) -
 
 @step
 def _exchange_ends(node: Any, packets: Records, now: int, answered: bool, rules: Rules) -> int:
+    """Retransmit a confirmed packet that got no answer, or else go on to the next packet."""
     if node.confirmed and not answered and node.attempts < rules.max_transmissions:
         shortest, longest = _ACK_TIMEOUT_US
         node.event = FRAME_STARTS
@@ -120,7 +138,7 @@ def _exchange_ends(node: Any, packets: Records, now: int, answered: bool, rules:
 
 @step
 def _listen_in_vain(node: Any, opens: int, rules: Rules) -> int:
-    """Returns when the second window opens, or when it closes."""
+    """Listen through an empty window. Returns when the next one opens, or the last one closes."""
     closes = opens + node.listen_us[node.window]
     spend(node, RX, opens, closes, rules.duration_us)
     node.window += 1
@@ -132,36 +150,39 @@ def _listen_in_vain(node: Any, opens: int, rules: Rules) -> int:
 
 @step
 def _frame_ends(air: Air, node: Any, packets: Records, heard: Ints, now: int, rules: Rules) -> int:
+    """Deliver the frame if a gateway received it, and wait for the receive windows."""
     count = end_frame(air, node, node.frame_us, heard)
     opens = now + _WINDOW_DELAY_US
     spend(node, IDLE, now, opens, rules.duration_us)
     node.window = 0
-    if count and not node.is_doomed and not happens(node, node.loss_chance):
+    if count and not node.is_packet_lost and not happens(node, node.loss_chance):
         deliver(packets[node.packet], now)
         if node.confirmed or _has_downlink(node, packets, opens):
             node.answering_link = _best_answering_link(air, heard, count, opens)
             node.event = WINDOW_OPENS
             return opens
-    closes = _listen_in_vain(node, _listen_in_vain(node, opens, rules), rules)
+    second_opens = _listen_in_vain(node, opens, rules)
+    closes = _listen_in_vain(node, second_opens, rules)
     return _exchange_ends(node, packets, closes, False, rules)
 
 
 @step
 def _window_opens(air: Air, node: Any, packets: Records, now: int, rules: Rules) -> int:
-    window, has_data = node.window, _has_downlink(node, packets, now)
+    """Let the gateway answer in this window, if it still owes an answer and may transmit."""
+    window = node.window
+    has_data = _has_downlink(node, packets, now)
     end = now + (node.downlink_us[window] if has_data else node.ack_us[window])
     if node.answering_link != NOBODY:
         link = air.links[node.answering_link]
         gateway = air.gateways[link.gateway]
         if send_downlink(air, gateway, window, now, end, rules.gateway_pause[window]):
             node.answering_link = NOBODY
-            arrives = (
-                link.gain * draw_fade(node, node.fading_db, air.fading_shape)
-                >= node.downlink_gain[window]
-            )
+            fade = draw_fade(node, node.fading_db, air.fading_shape)
+            arrives = link.gain * fade >= node.downlink_gain[window]
             if has_data:
                 packet = packets[node.next_downlink]
-                packet.fate, packet.latency = DELIVERED if arrives else LOST, end - packet.created
+                packet.fate = DELIVERED if arrives else LOST
+                packet.latency = end - packet.created
                 node.next_downlink += 1
             if arrives:
                 spend(node, RX, now, end, rules.duration_us)
@@ -172,12 +193,13 @@ def _window_opens(air: Air, node: Any, packets: Records, now: int, rules: Rules)
 
 @step
 def _jam(air: Air, node: Any, heard: Ints, now: int, rules: Rules) -> int:
+    """Start or end a burst of the jammer."""
     if node.event == BURST_STARTS:
         end = now + exponential_us(node, rules.burst_us)
         begin_frame(air, node, EVERY_CHANNEL, now, end)
         node.event = BURST_ENDS
         return end
-    if now >= 0:
+    if now >= 0:  # its first event is before the start, and has no burst to end
         end_frame(air, node, node.frame_us, heard)
     node.event = BURST_STARTS
     return now + exponential_us(node, rules.gap_us) if now < rules.duration_us else NEVER
@@ -195,9 +217,11 @@ def _advance(air: Air, node: Any, packets: Records, heard: Ints, now: int, rules
     elif node.event == WINDOW_OPENS:
         now = _window_opens(air, node, packets, now, rules)
     if node.event == NEXT_PACKET:
-        node.event, node.attempts = FRAME_STARTS, 0
-        node.is_doomed = happens(node, node.packet_loss_chance)
-        return max(take_packet(node, packets, now, rules.queue_packets), node.silent_until)
+        node.event = FRAME_STARTS
+        node.attempts = 0
+        node.is_packet_lost = happens(node, node.packet_loss_chance)
+        ready = take_packet(node, packets, now, rules.queue_packets)
+        return max(ready, node.silent_until)
     return now
 
 
@@ -205,9 +229,12 @@ def _advance(air: Air, node: Any, packets: Records, heard: Ints, now: int, rules
 def run_network(
     air: Air, nodes: Records, packets: Records, agenda: Ints, heard: Ints, rules: Rules
 ) -> None:
-    """Run to the last uplink. Results are left in ``nodes`` and ``packets``."""
+    """Run to the last uplink. Results are left in ``nodes`` and ``packets``.
+
+    :param heard: working space, with a place for each gateway.
+    """
     for number in range(len(nodes)):
-        schedule(agenda, number, -1)
+        schedule(agenda, number, BEFORE_START)
     while True:
         now, number = next_event(agenda)
         if now == NEVER:

@@ -15,7 +15,7 @@ from twinloop_sim.radio.measured_links import Chances, Explanation
 from twinloop_sim.technologies.lorawan import phy
 from twinloop_sim.technologies.lorawan.phy import threshold_db
 
-_SURE = 0.9999  # a link is lifted no further than to carry this share
+_HIGHEST_CHANCE = 0.9999  # a link is lifted no further than to carry this share
 
 
 @dataclass(frozen=True)
@@ -48,35 +48,49 @@ def measured_chances(network: Network, settings: Settings, how: Explanation) -> 
     """What the network's measured links make of these settings, under one explanation."""
     links = network.measured
     assert links is not None
-    return links.chances(
-        needed_level_db(network, settings), uplink_airtime_s(network, settings), how
-    )
+    level_db = needed_level_db(network, settings)
+    return links.chances(level_db, uplink_airtime_s(network, settings), how)
+
+
+def _lift_links(network: Network, settings: Settings, chance: Floats) -> tuple[Floats, Floats]:
+    """Strengthen each measured device's links, until its best carries a frame with ``chance``.
+
+    Returns the decibels that each device gains, and its chance then of reaching any gateway.
+    """
+    assert network.measured is not None
+    snr_db = phy.required_snr_db(settings["spreading_factor"])
+    sensitivity_dbm = network.scenario.hardware.noise_dbm + snr_db
+    budget_db = np.broadcast_to(settings["tx_power_dbm"] - sensitivity_dbm, len(network))
+    margins_db = budget_db[:, None] - network.loss_db
+    fading_db = np.maximum(network.fading_db, 1e-3)
+    least_margin_db = fading_db * ndtri(np.clip(chance, 1 - _HIGHEST_CHANCE, _HIGHEST_CHANCE))
+    shortfall_db = np.maximum(least_margin_db - margins_db.max(axis=1), 0.0)
+    lift_db = network.measured.is_known * shortfall_db
+    missed = ndtr(-(margins_db + lift_db[:, None]) / fading_db[:, None]).prod(axis=1)
+    return lift_db, 1 - missed
 
 
 def match_measured_links(network: Network, settings: Settings) -> Matched:
-    """Where no link was measured, the only added loss is the network's own interference."""
+    """Adjust the links and add losses, so that a lone frame arrives with its measured chance.
+
+    Where no link was measured, the only added loss is the network's own interference.
+    """
     foreign = network.interference
-    spared = (1 - foreign.loss) * (1 - foreign.busy) ** uplink_airtime_s(network, settings)
+    not_interfered = (1 - foreign.loss) * (1 - foreign.busy) ** uplink_airtime_s(network, settings)
     links = network.measured
     if links is None:
-        return Matched(network, 1 - spared, np.zeros(len(network)))
+        return Matched(network, 1 - not_interfered, np.zeros(len(network)))
 
+    # A confirmed device's losses were counted after its retransmissions, so they take a packet.
     chances = measured_chances(network, settings, Explanation())
     each_frame = np.where(links.was_confirmed, 1.0, chances.strong_enough * chances.not_interfered)
     each_packet = np.where(links.was_confirmed, chances.total, chances.not_dropped)
 
-    needed_dbm = network.scenario.hardware.noise_dbm + phy.required_snr_db(
-        settings["spreading_factor"]
-    )
-    budget_db = np.broadcast_to(settings["tx_power_dbm"] - needed_dbm, len(network))
-    margins_db = budget_db[:, None] - network.loss_db
-    fading_db = np.maximum(network.fading_db, 1e-3)
-    least_margin_db = fading_db * ndtri(np.clip(each_frame, 1 - _SURE, _SURE))
-    lift_db = links.is_known * np.maximum(least_margin_db - margins_db.max(axis=1), 0.0)
-    missed = ndtr(-(margins_db + lift_db[:, None]) / fading_db[:, None]).prod(axis=1)
-    passed = np.minimum(each_frame / np.maximum(1 - missed, 1e-9), 1.0)
+    # Where the links carry more than was measured, the surplus is dropped at random.
+    lift_db, carried = _lift_links(network, settings, each_frame)
+    kept = np.minimum(each_frame / np.maximum(carried, 1e-9), 1.0)
     return Matched(
         replace(network, loss_db=network.loss_db - lift_db[:, None], measured=None),
-        frame_loss=1 - np.where(links.is_known, passed, spared),
+        frame_loss=1 - np.where(links.is_known, kept, not_interfered),
         packet_loss=np.where(links.is_known, 1 - each_packet, 0.0),
     )

@@ -8,8 +8,15 @@ from twinloop_sim.arrays import Floats
 SPREADING_FACTORS = (7, 8, 9, 10, 11, 12)
 UPLINK_BANDWIDTH_HZ = 125_000
 FRAME_OVERHEAD_BYTES = 13  # header, address, control, counter, port and integrity code
-ACK_BYTES = 12
-PREAMBLE_SYMBOLS = 8
+ACK_BYTES = 12  # the same, without a port
+PREAMBLE_SYMBOLS = 8  # as LoRaWAN's regional parameters set it
+SECOND_WINDOW_FACTOR = 12  # the spreading factor of the second receive window
+
+# From the SX1276 data sheet's formula for the time on air.
+_SYNC_SYMBOLS = 4.25  # that the radio adds to the preamble
+_FIRST_BLOCK_SYMBOLS = 8
+_LOW_DATA_RATE_SYMBOL_S = 0.016  # longer symbols carry two bits fewer
+
 HIGHEST_SNR_DB = 11.0  # that a typical gateway reports, however strong the signal
 # A receiver's SNR stops rising somewhere from 7 to 15 dB, by model and spreading factor, and
 # scatters by 2 dB there. Above this value only the RSSI tells a strong signal from a stronger one.
@@ -33,13 +40,20 @@ REQUIRED_SIR_DB = np.array(
     ],
     dtype=float,
 )
+NO_CAPTURE_SIR = 1e30  # a ratio that no frame reaches, for scenarios that turn capture off
 
 
 def required_snr_db(spreading_factor: ArrayLike) -> Floats:
+    """The data sheet's lowest signal-to-noise ratio for a spreading factor.
+
+    >>> required_snr_db([7, 12]).tolist()
+    [-7.5, -20.0]
+    """
     return -7.5 - 2.5 * (np.asarray(spreading_factor) - 7)
 
 
 def symbol_s(spreading_factor: ArrayLike, bandwidth_hz: float = UPLINK_BANDWIDTH_HZ) -> Floats:
+    """How long one symbol lasts."""
     return np.exp2(spreading_factor) / bandwidth_hz
 
 
@@ -51,13 +65,21 @@ def time_on_air_s(
     crc: ArrayLike = True,
     bandwidth_hz: float = UPLINK_BANDWIDTH_HZ,
 ) -> Floats:
-    """The SX1276 data sheet's formula, with an explicit header."""
+    """How long a frame with an explicit header lasts, by the SX1276 data sheet's formula.
+
+    :param coding_rate: 1 to 4, for the rates 4/5 to 4/8.
+
+    >>> round(float(time_on_air_s(33, 7)), 4)
+    0.0719
+    """
     factor = np.asarray(spreading_factor)
     symbol = symbol_s(factor, bandwidth_hz)
-    low_data_rate = symbol > 0.016
+    low_data_rate = symbol > _LOW_DATA_RATE_SYMBOL_S
     bits = 8 * np.asarray(frame_bytes) - 4 * factor + 28 + 16 * np.asarray(crc)
-    blocks = np.maximum(np.ceil(bits / (4 * (factor - 2 * low_data_rate))), 0)
-    return (PREAMBLE_SYMBOLS + 4.25 + 8 + blocks * (np.asarray(coding_rate) + 4)) * symbol
+    bits_per_block = 4 * (factor - 2 * low_data_rate)
+    blocks = np.maximum(np.ceil(bits / bits_per_block), 0)
+    block_symbols = blocks * (np.asarray(coding_rate) + 4)
+    return (PREAMBLE_SYMBOLS + _SYNC_SYMBOLS + _FIRST_BLOCK_SYMBOLS + block_symbols) * symbol
 
 
 def threshold_db(spreading_factor: ArrayLike, tx_power_dbm: ArrayLike) -> Floats:

@@ -25,9 +25,16 @@ from twinloop_sim.technologies.protocol import Emulated, Heard, Priors, Technolo
 
 _MEAN_SNR_SATURATES_DB = 7.0  # a window's mean; single readings stop rising at about 10 dB
 
+# The prior of the two chances of interference, which are a busy channel and a lost frame. A wider
+# one would learn them sooner, and follow noise more. Telemetry can hardly tell the two apart, so
+# they are closely tied.
+_LOSS_VARIANCE = 0.15**2
+_BUSY_VARIANCE = _LOSS_VARIANCE * 0.37
+_COVARIANCE = _LOSS_VARIANCE * 0.6
+
 
 class LoRaWan(Technology):
-    """Class A devices, whose frames any gateway in reach may pass on."""
+    """LoRaWAN with class A devices, whose frames any gateway in reach may pass on."""
 
     name = "lorawan"
     priors = Priors(
@@ -38,8 +45,7 @@ class LoRaWan(Technology):
         nearest_gateways=12,  # a frame also reaches, or disturbs, gateways beyond the best
         radius_m=1_000.0,
         period_s=600.0,
-        # Telemetry can hardly tell a busy channel from a lost frame, so the two are closely tied.
-        interference=((0.15**2 * 0.37, 0.15**2 * 0.6), (0.15**2 * 0.6, 0.15**2)),
+        interference=((_BUSY_VARIANCE, _COVARIANCE), (_COVARIANCE, _LOSS_VARIANCE)),
     )
     # A neighbour's 868 MHz link.
     emulated = Emulated(
@@ -52,6 +58,7 @@ class LoRaWan(Technology):
     rules = RULES
 
     def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
+        """What can be set, within the region's limits on power and on the payload of each rate."""
         levels_dbm = scenario.hardware.power_levels_dbm
         legal_dbm = tuple(level for level in levels_dbm if level <= scenario.region.max_power_dbm)
         payload_bytes = scenario.largest_payload_bytes
@@ -101,7 +108,10 @@ class LoRaWan(Technology):
         return np.where(settings["confirmed"], scenario.lorawan.max_transmissions, 1.0)
 
     def trusts_snr(self, rssi_dbm: Floats, snr_db: Floats, noise_dbm: float) -> Bools:
-        """LoRa works below the noise, where the RSSI measures mostly noise."""
+        """Trust the SNR until it saturates, and wherever it shows more signal than the RSSI.
+
+        LoRa works below the noise, where the RSSI measures mostly noise.
+        """
         is_unsaturated = snr_db < _MEAN_SNR_SATURATES_DB
         return np.isnan(rssi_dbm) | is_unsaturated | (noise_dbm + snr_db > rssi_dbm)
 
@@ -122,7 +132,7 @@ class LoRaWan(Technology):
     def within_rules(
         self, scenario: Scenario, settings: Settings, largest_payload_bytes: Ints
     ) -> Settings:
-        """A slow rate may carry only a small payload."""
+        """Cap each spreading factor at the slowest that may carry the device's largest payload."""
         if "spreading_factor" not in settings:
             return settings
         sizes_bytes, size_of = np.unique(largest_payload_bytes, return_inverse=True)
