@@ -3,17 +3,31 @@
 from twinloop_streams.device_stage.state import DeviceState, Evidence
 from twinloop_streams.messages.device import Report, StateSeconds
 
+# A smaller limit would flag reports that were only delayed, and a larger one miss wrong clocks.
 MAX_SKEW_S = 120.0
 SNR_SATURATES_DB = 7.0  # a LoRa receiver's SNR stops rising at about 10 dB
-_KEPT_LATENCIES = 16
-_YEAR_2001, _YEAR_5138 = 1e9, 1e11
+_KEPT_LATENCIES = 16  # in a window; more would give better percentiles and larger summaries
+_YEAR_2001 = 1e9  # in Unix time; an earlier time comes from a clock that was never set
+_YEAR_5138 = 1e11  # a later time is taken to be in milliseconds
+_LONGEST_INTERVAL_S = 30 * 86_400  # a longer time between reports is taken for a step of the clock
 
+# The counters of a device that has just started.
 AT_BOOT = Report(
     "", 0, uptime_s=0.0, sent=0, delivered=0, transmissions=0, energy_j=0.0, state_s=StateSeconds()
 )
 
 
 def clock_fault(time: float | None, received: float) -> str | None:
+    """Name what is wrong with a device's clock, or return None if nothing is.
+
+    >>> clock_fault(time=42.0, received=1.8e9)
+    'clock_unset'
+    >>> clock_fault(time=1.8e12, received=1.8e9)
+    'clock_not_in_seconds'
+
+    :param time: the report's own time
+    :param received: when it arrived, by our clock
+    """
     if time is None or abs(time - received) <= MAX_SKEW_S:
         return None
     if time < _YEAR_2001:
@@ -22,7 +36,10 @@ def clock_fault(time: float | None, received: float) -> str | None:
 
 
 def counters_of(report: Report, before: Report) -> Report:
-    """What must be remembered of a report. Totals carry over a report that omits them."""
+    """Reduce a report to the counters that the next one is compared with.
+
+    A packet total that the report omits is carried over from ``before``.
+    """
     return Report(
         "",
         report.seq,
@@ -37,6 +54,7 @@ def counters_of(report: Report, before: Report) -> Report:
 
 
 def counters_fell(report: Report, before: Report) -> bool:
+    """Whether any counter is lower than before, which makes their differences meaningless."""
     return (
         (report.sent is not None and report.sent < (before.sent or 0))
         or (report.delivered is not None and report.delivered < (before.delivered or 0))
@@ -47,21 +65,27 @@ def counters_fell(report: Report, before: Report) -> bool:
 
 
 def _seconds(report: Report, before: Report, in_states_s: float) -> float:
-    """By the device's own clocks, because a backlog bunches the times of arrival. 0 is unknown."""
+    """The time between two reports, or 0 if it is unknown.
+
+    It goes by the device's own clocks, because a backlog bunches the times of arrival.
+    """
     if report.uptime_s is not None and before.uptime_s is not None:
         return report.uptime_s - before.uptime_s
     if in_states_s:
         return in_states_s
     if report.time is None or before.time is None:
         return 0.0
-    seconds = (report.time - before.time) / (1e3 if before.time > _YEAR_5138 else 1.0)
-    return seconds if 0 < seconds < 30 * 86_400 else 0.0  # or else the clock was stepped
+    ticks_per_s = 1e3 if before.time > _YEAR_5138 else 1.0
+    seconds = (report.time - before.time) / ticks_per_s
+    return seconds if 0 < seconds < _LONGEST_INTERVAL_S else 0.0
 
 
 def add_metered(evidence: Evidence, report: Report, before: Report) -> float:
-    """Adds the state times and the energy between two reports, and returns the seconds."""
+    """Add the state times and the energy between two reports, and return the seconds between."""
     in_states_s = 0.0
-    if (now := report.state_s) and (then := before.state_s):
+    now = report.state_s
+    then = before.state_s
+    if now and then:
         spent = now.tx - then.tx, now.rx - then.rx, now.idle - then.idle, now.sleep - then.sleep
         if min(spent) >= 0:
             in_states_s = sum(spent)
@@ -77,7 +101,10 @@ def add_metered(evidence: Evidence, report: Report, before: Report) -> float:
 
 
 def add_interval(evidence: Evidence, report: Report, before: Report, frames: int | None) -> None:
-    """``frames`` is how many frames went on the air since ``before``, if the report is one."""
+    """Add the time, energy and packets between two reports to the evidence.
+
+    :param frames: how many frames went on the air since ``before``, if the report is a frame
+    """
     seconds = add_metered(evidence, report, before)
     evidence.seconds += seconds
     if frames is not None:
@@ -104,10 +131,11 @@ def add_interval(evidence: Evidence, report: Report, before: Report, frames: int
 
 
 def add_samples(state: DeviceState, report: Report) -> None:
+    """Add a report's signal levels and latencies to the device's evidence."""
     evidence = state.evidence
-    by_snr = report.snr_db is not None and (
-        report.snr_db < SNR_SATURATES_DB or report.rssi_dbm is None
-    )
+    # Fading is measured on the SNR, unless that has saturated and there is an RSSI to use.
+    has_rssi = report.rssi_dbm is not None
+    by_snr = report.snr_db is not None and (report.snr_db < SNR_SATURATES_DB or not has_rssi)
     signal = state.snr if by_snr else state.rssi
     earlier_db = signal.last_db if signal.samples else None
     if report.rssi_dbm is not None:
@@ -116,9 +144,10 @@ def add_samples(state: DeviceState, report: Report) -> None:
     if report.snr_db is not None:
         evidence.snr_samples += 1
         evidence.snr_sum_db += state.snr.learn(report.snr_db)
-    if earlier_db is not None and (by_snr or report.rssi_dbm is not None):
+    if earlier_db is not None and (by_snr or has_rssi):
         evidence.level_pairs += 1
         evidence.spread_sum_db2 += (signal.last_db - earlier_db) ** 2 / 2
+
     if report.latency_ms is not None:
         samples = report.latency_ms if isinstance(report.latency_ms, list) else [report.latency_ms]
         if samples and min(samples) < 0:

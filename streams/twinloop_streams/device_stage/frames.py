@@ -8,11 +8,11 @@ from twinloop_streams.messages.device import Frame, Reception, Report, Telemetry
 MAX_WINDOW_FRAMES = 100  # a window closes at this many, however short it has been
 # A device or its server may choose these anew for each frame. That is no new configuration.
 SET_FOR_EACH_FRAME = ("spreading_factor", "coding_rate", "confirmed")
-_CONFIRMED_MEMORY = 20  # frames
+_CONFIRMED_MEMORY = 20  # frames; fewer would follow a real change sooner, and waver more
 
 
 def _frame_of(state: DeviceState, report: Report, telemetry: Telemetry, missed: int) -> Frame:
-    # Telemetry that an earlier release stored has only the best gateway's levels.
+    # Stored telemetry may lack the uplink, and then has only the best gateway's levels.
     uplink = telemetry.uplink or Uplink(0, [Reception("", report.rssi_dbm, report.snr_db)])
     return Frame(
         counter=report.seq,

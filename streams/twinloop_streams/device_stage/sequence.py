@@ -4,28 +4,38 @@ from msgspec import Struct
 
 from twinloop_streams.messages.device import Report
 
-NEWEST, LATE, DUPLICATE = "newest", "late", "duplicate"
+# The kinds of report.
+NEWEST = "newest"
+LATE = "late"
+DUPLICATE = "duplicate"
 
+# These two bound a device's state, at the cost of misjudging a report that is very late.
 KEPT_BOOTS = 8
 KEPT_GAPS = 64  # a report that falls in an older gap is taken for a duplicate
-_MODULI = (2**16, 2**32)
+_MODULI = (2**16, 2**32)  # counters have 16 or 32 bits
 _WRAP_REACH = 256  # how near to its top and its bottom a counter must be, to have wrapped
 _REORDER_REACH = 16  # how far the air and a network server can reorder frames
+_BOOT_OVERLAP_S = 60  # a report from later than this into a boot cannot be of the one before
 
 
 class Boot(Struct, array_like=True, gc=False):
-    """One life of a device. Its numbers are unwrapped."""
+    """The reports of a device from one restart to the next. Its numbers are unwrapped."""
 
     name: str
     first: int
     newest: int
     started: float | None  # times of the first and newest reports, by the sender's clock
     ended: float | None
-    modulus: int = 0
+    modulus: int = 0  # of the counter, or 0 until it has wrapped
     gaps: list[tuple[int, int]] = []  # inclusive; msgspec copies an empty default
     last: Report | None = None  # the counters of the newest report
 
     def unwrapped(self, seq: int) -> int:
+        """The number that a report would have if the counter never wrapped.
+
+        >>> Boot("a", first=0, newest=65_535, started=None, ended=None).unwrapped(2)
+        65538
+        """
         for modulus in _MODULI:
             if seq < _WRAP_REACH and modulus - _WRAP_REACH <= self.newest < modulus:
                 return seq + modulus
@@ -35,19 +45,27 @@ class Boot(Struct, array_like=True, gc=False):
         return self.newest + (seq - self.newest + half) % self.modulus - half
 
     def lacks(self, number: int) -> bool:
+        """Whether the report with this number, which is not past the newest, has yet to arrive."""
         return number < self.first or any(low <= number <= high for low, high in self.gaps)
 
     def take(self, seq: int, time: float | None) -> tuple[str, int]:
-        """Note a report. Returns its kind, and by how much the count of missing ones changes."""
+        """Note a report. Returns its kind, and by how much the count of missing ones changes.
+
+        >>> boot = Boot("a", first=1, newest=1, started=None, ended=None)
+        >>> [boot.take(seq, time=None) for seq in (4, 2, 2)]
+        [('newest', 2), ('late', -1), ('duplicate', 0)]
+        """
         if seq == self.newest + 1:
-            self.newest, self.ended = seq, time
+            self.newest = seq
+            self.ended = time
             return NEWEST, 0
         number = self.unwrapped(seq)
         if number > self.newest:
             if number != seq and not self.modulus:
                 self.modulus = number - seq
             skipped = self._open_gap(self.newest + 1, number - 1)
-            self.newest, self.ended = number, time
+            self.newest = number
+            self.ended = time
             return NEWEST, skipped
         if not self.lacks(number):
             return DUPLICATE, 0
@@ -55,16 +73,21 @@ class Boot(Struct, array_like=True, gc=False):
             skipped = self._open_gap(number + 1, self.first - 1)
             self.first = number
             return LATE, skipped
-        low, high = gap = next(gap for gap in self.gaps if gap[0] <= number <= gap[1])
-        self.gaps.remove(gap)
-        self._open_gap(low, number - 1)
-        self._open_gap(number + 1, high)
+        self._fill_gap(number)
         return LATE, -1
 
     def _open_gap(self, low: int, high: int) -> int:
+        """Note the reports from ``low`` to ``high`` as missing, and return how many they are."""
         if low <= high:
             self.gaps = sorted([*self.gaps, (low, high)])[-KEPT_GAPS:]
         return high - low + 1
+
+    def _fill_gap(self, number: int) -> None:
+        """Split the gap that a late report falls in."""
+        low, high = next(gap for gap in self.gaps if gap[0] <= number <= gap[1])
+        self.gaps.remove((low, high))
+        self._open_gap(low, number - 1)
+        self._open_gap(number + 1, high)
 
 
 def _has_restarted(boot: Boot, report: Report, is_frame: bool) -> bool:
@@ -74,32 +97,42 @@ def _has_restarted(boot: Boot, report: Report, is_frame: bool) -> bool:
     if behind <= 0:
         return False
     # A broker can repeat reports from far back, so only a later time proves their restart.
-    timed = report.time is not None and boot.ended is not None
-    if not ((report.time or 0) > (boot.ended or 0) if timed else is_frame):
+    if report.time is not None and boot.ended is not None:
+        may_be_new = report.time > boot.ended
+    else:
+        may_be_new = is_frame
+    if not may_be_new:
         return False
-    return behind > _REORDER_REACH or (number <= 1 < behind and not boot.lacks(number))
+    if behind > _REORDER_REACH:
+        return True
+    counts_from_start = number <= 1 and behind > 1
+    return counts_from_start and not boot.lacks(number)
 
 
 def _belongs_to_earlier(earlier: Boot, boot: Boot, report: Report) -> bool:
+    """Whether a report is a late one of ``earlier``, which has the same name as ``boot``."""
     if report.time is not None and boot.started is not None and earlier.ended is not None:
         if report.time <= earlier.ended < boot.started:
             return True
-        if report.time - boot.started > 60:
+        if report.time - boot.started > _BOOT_OVERLAP_S:
             return False
-    distance = abs(report.seq - earlier.newest)
-    return distance <= _REORDER_REACH < report.seq - boot.newest
+    is_near_earlier = abs(report.seq - earlier.newest) <= _REORDER_REACH
+    is_far_ahead = report.seq - boot.newest > _REORDER_REACH
+    return is_near_earlier and is_far_ahead
 
 
 def find_boot(boots: list[Boot], report: Report, is_frame: bool) -> Boot | None:
-    """The life that a report belongs to, or None if it begins one. ``boots`` is oldest first."""
+    """The boot that a report belongs to, or None if it begins one.
+
+    :param boots: oldest first
+    :param is_frame: whether the report is a LoRaWAN frame
+    """
     name = str(report.boot)
-    if (
-        boots
-        and (boot := boots[-1]).name == name
-        and report.seq == boot.newest + 1
-        and (len(boots) == 1 or boots[-2].name != name)
-    ):
-        return boot
+    if boots:  # nearly every report is the next one of the present boot
+        boot = boots[-1]
+        is_next = boot.name == name and report.seq == boot.newest + 1
+        if is_next and (len(boots) == 1 or boots[-2].name != name):
+            return boot
     namesakes = [boot for boot in boots if boot.name == name]
     if not namesakes:
         return None
@@ -110,9 +143,17 @@ def find_boot(boots: list[Boot], report: Report, is_frame: bool) -> Boot | None:
 
 
 def begin_boot(boots: list[Boot], report: Report, trusts_time: bool) -> Boot:
-    """Add a life: the present one, unless its report is older than the present one's first."""
+    """Add the boot that a report begins, and return it.
+
+    It becomes the present boot, unless its report is older than the present one's first.
+
+    :param trusts_time: whether the device's clock is good enough to order boots by
+    """
     boot = Boot(str(report.boot), report.seq, report.seq, report.time, report.time)
     is_earlier = trusts_time and boots and (report.time or 0) < (boots[-1].started or 0)
-    boots.insert(len(boots) - bool(is_earlier), boot)
+    if is_earlier:
+        boots.insert(-1, boot)
+    else:
+        boots.append(boot)
     del boots[:-KEPT_BOOTS]
     return boot

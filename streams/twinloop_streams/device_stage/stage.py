@@ -19,14 +19,19 @@ from twinloop_streams.device_stage.state import DeviceState, Evidence, Summary
 from twinloop_streams.limits import MAX_CONFIG_KEYS
 from twinloop_streams.messages.device import Ack, Command, Report, Telemetry
 
-DEFAULT_WINDOW_S = 10.0
+DEFAULT_WINDOW_S = 10.0  # shorter windows show a change sooner, and load the fleet stage more
 WINDOW_PACKETS = 20  # a window with fewer says too little about delivery
+_ENOUGH_OF_WINDOW = 0.95  # of its length, because reports are never quite on time
+_LARGEST_SETTING = 1e9  # far beyond any radio parameter
 
 
 def update_device(
     state: DeviceState, telemetry: Telemetry, window_s: float = DEFAULT_WINDOW_S
 ) -> list[Summary]:
-    """Take one message into a device's state. Returns the summaries that it gives rise to."""
+    """Take one message into a device's state. Returns the summaries that it gives rise to.
+
+    :param window_s: the least time that a summary's window should cover
+    """
     if telemetry.awaited:  # it comes from the dispatcher, so it is no sign of life
         _await(state, telemetry.awaited)
         return []
@@ -41,9 +46,16 @@ def update_device(
 def _take_report(
     state: DeviceState, report: Report, telemetry: Telemetry, window_s: float
 ) -> list[Summary]:
+    """Count a report, and learn from it if it is the newest of the present boot."""
     is_frame = telemetry.region is not None
     fault = clock_fault(report.time, telemetry.received)
-    boot, kind, skipped = _place(state, report, is_frame, trusts_time=not fault)
+    if boot := sequence.find_boot(state.boots, report, is_frame):
+        kind, skipped = boot.take(report.seq, report.time)
+    else:
+        boot = _begin_boot(state, report, fault)
+        kind = sequence.NEWEST
+        skipped = 0
+
     totals = state.totals
     if kind == sequence.DUPLICATE:
         totals.duplicates += 1
@@ -54,13 +66,9 @@ def _take_report(
         totals.sent += 1 + skipped
         totals.delivered += 1
     if kind == sequence.LATE:
-        if (
-            is_frame
-            and skipped < 0
-            and state.evidence.delivered < state.evidence.packets_with_known_fate
-        ):
-            state.evidence.delivered += 1
-            frames.add_late_frame(state, report, telemetry)
+        fills_gap = skipped < 0
+        if is_frame and fills_gap:
+            _take_late_frame(state, report, telemetry)
         return []
 
     before = boot.last
@@ -78,31 +86,60 @@ def _take_report(
     summaries = _take_config(state, config, _version_of(state, report), is_frame)
     if is_frame:
         frames.add_frame(state, report, telemetry, skipped)
-    _describe(state, report, telemetry.region)
-    # The interval that leads to an epoch's first report mixes two configurations.
-    is_mixed = before is not None and not state.evidence.reports
-    if before is None and not is_frame and not report.config_version:
-        add_interval(state.evidence, report, AT_BOOT, None)
-    elif before is not None and not fell and not is_mixed:
-        add_interval(state.evidence, report, before, 1 + skipped if is_frame else None)
-    if before is None or fell or is_mixed:
-        state.metered = None
-    elif report.energy_j is None:
-        state.metered = before if before.energy_j is not None else state.metered
-    elif before.energy_j is None and state.metered and not counters_fell(report, state.metered):
-        add_metered(state.evidence, report, state.metered)
-    if is_frame or not is_mixed:
-        add_samples(state, report)
+    _update_profile(state, report, telemetry.region)
+
+    frames_sent = 1 + skipped if is_frame else None
+    _add_evidence(state, report, before, fell, frames_sent)
     if report.time is not None and not fault:
         state.evidence.timed_reports += 1
         state.evidence.transit_sum_ms += 1e3 * (telemetry.received - report.time)
-    state.evidence.reports += 1
     if not state.summaries or epoch != state.epoch or _is_window_full(state, window_s):
         summaries.append(_summarise(state))
     return summaries
 
 
+def _take_late_frame(state: DeviceState, report: Report, telemetry: Telemetry) -> None:
+    """Count as delivered a frame that was taken for lost, if this epoch has counted a loss."""
+    evidence = state.evidence
+    if evidence.delivered < evidence.packets_with_known_fate:
+        evidence.delivered += 1
+        frames.add_late_frame(state, report, telemetry)
+
+
+def _add_evidence(
+    state: DeviceState, report: Report, before: Report | None, fell: bool, frames_sent: int | None
+) -> None:
+    """Add what the newest report shows to the evidence of this epoch.
+
+    :param before: the counters of the previous report of this boot, if there was one
+    :param fell: whether any counter is lower than in ``before``
+    :param frames_sent: the frames on the air since ``before``, if the report is a frame
+    """
+    evidence = state.evidence
+    is_frame = frames_sent is not None
+    # The interval that leads to an epoch's first report mixes two configurations.
+    is_mixed = before is not None and not evidence.reports
+    if before is None:
+        state.metered = None
+        if not is_frame and not report.config_version:  # it has run one configuration since boot
+            add_interval(evidence, report, AT_BOOT, None)
+    elif fell or is_mixed:
+        state.metered = None
+    else:
+        add_interval(evidence, report, before, frames_sent)
+        # Energy may come only now and then. It is then compared with the last report that had it.
+        if report.energy_j is None:
+            if before.energy_j is not None:
+                state.metered = before
+        elif before.energy_j is None and state.metered and not counters_fell(report, state.metered):
+            add_metered(evidence, report, state.metered)
+    if is_frame or not is_mixed:
+        add_samples(state, report)
+    evidence.reports += 1
+
+
 def _await(state: DeviceState, command: Command) -> None:
+    """Remember a command that the device will confirm only by reporting its values."""
     newest = state.awaited.version if state.awaited else state.profile.config_version
     if command.version > newest:
         state.awaited = command
@@ -117,17 +154,16 @@ def _version_of(state: DeviceState, report: Report) -> int | None:
     return report.config_version
 
 
-def _place(
-    state: DeviceState, report: Report, is_frame: bool, trusts_time: bool
-) -> tuple[sequence.Boot, str, int]:
-    if boot := sequence.find_boot(state.boots, report, is_frame):
-        return boot, *boot.take(report.seq, report.time)
-    state.totals.restarts += bool(state.boots)
-    trusts_time = trusts_time and report.time is not None and not state.flags
-    return sequence.begin_boot(state.boots, report, trusts_time), sequence.NEWEST, 0
+def _begin_boot(state: DeviceState, report: Report, fault: str | None) -> sequence.Boot:
+    """Add the boot that a report begins. Any but the first counts as a restart."""
+    if state.boots:
+        state.totals.restarts += 1
+    trusts_time = not fault and report.time is not None and not state.flags
+    return sequence.begin_boot(state.boots, report, trusts_time)
 
 
 def _add_totals(state: DeviceState, report: Report, before: Report) -> None:
+    """Add the packets since ``before`` to the totals over all boots."""
     totals = state.totals
     was_reset = report.sent is not None and report.sent < (before.sent or 0)
     base = AT_BOOT if was_reset else before
@@ -137,18 +173,19 @@ def _add_totals(state: DeviceState, report: Report, before: Report) -> None:
         totals.delivered += max(report.delivered - (base.delivered or 0), 0)
 
 
-def _describe(state: DeviceState, report: Report, region: str | None) -> None:
+def _update_profile(state: DeviceState, report: Report, region: str | None) -> None:
     profile = state.profile
-    profile.region, profile.simulated = region, report.simulated
+    profile.region = region
+    profile.simulated = report.simulated
     profile.position_m = report.position_m or profile.position_m
     profile.voltage_v = report.voltage_v or profile.voltage_v
     if report.payload_bytes is not None:
-        profile.largest_payload_bytes = max(
-            report.payload_bytes, profile.largest_payload_bytes or 0
-        )
+        largest_bytes = profile.largest_payload_bytes or 0
+        profile.largest_payload_bytes = max(report.payload_bytes, largest_bytes)
 
 
 def _take_ack(state: DeviceState, ack: Ack) -> list[Summary]:
+    """Note an acknowledgement, and take on its configuration if that is new and was applied."""
     if state.ack == ack or (state.ack and ack.version < state.ack.version):
         return []
     state.ack = ack
@@ -156,15 +193,17 @@ def _take_ack(state: DeviceState, ack: Ack) -> list[Summary]:
         return []
     epoch = state.epoch
     summaries = _take_config(state, ack.config, ack.version)
-    return [*summaries, _summarise(state)] if epoch != state.epoch else summaries
+    if epoch != state.epoch:
+        summaries.append(_summarise(state))
+    return summaries
 
 
 def _numbers_in(config: Mapping[str, Any]) -> Config:
-    """Devices may report settings of their own; only numbers and switches can be ours."""
+    """Keep the numbers and switches. Any other setting is the device's own, and not ours."""
     return {
         name: value
         for name, value in config.items()
-        if isinstance(value, int | float) and abs(value) < 1e9
+        if isinstance(value, int | float) and abs(value) < _LARGEST_SETTING
     }
 
 
@@ -174,46 +213,59 @@ def _take_config(
     version: int | None,
     is_frame: bool = False,
 ) -> list[Summary]:
-    """Evidence belongs to one configuration, so a change closes the window and starts an epoch."""
+    """Take on reported settings. Returns the summary of the window that a change closes.
+
+    Evidence belongs to one configuration, so a change starts a new epoch.
+    """
     profile = state.profile
     version = profile.config_version if version is None else version
     if not config and version == profile.config_version:
         return []
     merged = profile.config
     if config and config != merged:
-        merged = dict(list((merged | _numbers_in(config)).items())[:MAX_CONFIG_KEYS])
+        settings = list((merged | _numbers_in(config)).items())
+        merged = dict(settings[:MAX_CONFIG_KEYS])
     changed = {name for name, value in merged.items() if profile.config.get(name) != value}
     is_routine = is_frame and changed.issubset(frames.SET_FOR_EACH_FRAME)
     if (is_routine or not changed) and version == profile.config_version:
         profile.config = merged
         return []
     summaries = [_summarise(state)] if state.evidence != state.summarised else []
-    if "tx_power_dbm" in merged and "tx_power_dbm" in profile.config:
-        for signal in (state.rssi, state.snr):
-            signal.expect_shift(merged["tx_power_dbm"] - profile.config["tx_power_dbm"])
-    profile.config, profile.config_version = merged, version
-    state.epoch += 1
-    state.evidence, state.summarised = Evidence(), Evidence()
+    _begin_epoch(state, merged, version)
     return summaries
 
 
+def _begin_epoch(state: DeviceState, config: Config, version: int) -> None:
+    """Start afresh on the evidence, under a new configuration."""
+    profile = state.profile
+    if "tx_power_dbm" in config and "tx_power_dbm" in profile.config:
+        shift_db = config["tx_power_dbm"] - profile.config["tx_power_dbm"]
+        state.rssi.expect_shift(shift_db)
+        state.snr.expect_shift(shift_db)
+    profile.config = config
+    profile.config_version = version
+    state.epoch += 1
+    state.evidence = Evidence()
+    state.summarised = Evidence()
+
+
 def _is_window_full(state: DeviceState, window_s: float) -> bool:
+    """Whether the open window has enough time and packets, or as many frames as it may hold."""
     if len(state.frames) >= frames.MAX_WINDOW_FRAMES:
         return True
-    now, then = state.evidence, state.summarised
-    seconds = now.seconds - then.seconds
-    is_long_enough = seconds >= 0.95 * window_s or not seconds  # reports are never quite on time
-    return (
-        is_long_enough and max(now.sent - then.sent, now.reports - then.reports) >= WINDOW_PACKETS
-    )
+    now = state.evidence
+    then = state.summarised
+    seconds = now.seconds - then.seconds  # 0 if the device does not tell the time
+    if seconds and seconds < _ENOUGH_OF_WINDOW * window_s:
+        return False
+    return max(now.sent - then.sent, now.reports - then.reports) >= WINDOW_PACKETS
 
 
 def _means(window: Evidence) -> dict[str, float]:
+    """The mean of each measure that the window has evidence of."""
+    delivered = min(window.delivered, window.packets_with_known_fate)
     ratios = {
-        "delivery_pct": (
-            100 * min(window.delivered, window.packets_with_known_fate),
-            window.packets_with_known_fate,
-        ),
+        "delivery_pct": (100 * delivered, window.packets_with_known_fate),
         "latency_ms": (window.latency_sum_ms, window.latencies),
         "power_mw": (1e3 * window.energy_j, window.metered_s),
         "rssi_dbm": (window.rssi_sum_dbm, window.rssi_samples),
@@ -223,25 +275,27 @@ def _means(window: Evidence) -> dict[str, float]:
 
 
 def _summarise(state: DeviceState) -> Summary:
+    """Close the open window, and return its summary."""
     now = state.evidence
     latest = _means(now - state.summarised)
     if "delivery_pct" in latest:
         state.delivery_pct.learn(latest["delivery_pct"])
     state.power_mw = latest.get("power_mw", state.power_mw)
-    latencies_ms, state.latencies_ms = state.latencies_ms, []
-    window_frames, state.frames = state.frames, []
     state.summaries += 1
     state.summarised = copy(now)
-    return Summary(
-        state.fleet,
-        state.device,
-        state.summaries,
-        state.last_seen,
-        state.epoch,
-        copy(state.profile),
-        state.summarised,
-        state.rssi.shifts + state.snr.shifts,
-        latest,
-        latencies_ms,
-        window_frames,
+    summary = Summary(
+        fleet=state.fleet,
+        device=state.device,
+        number=state.summaries,
+        received=state.last_seen,
+        epoch=state.epoch,
+        profile=copy(state.profile),
+        evidence=state.summarised,
+        shifts=state.rssi.shifts + state.snr.shifts,
+        latest=latest,
+        latencies_ms=state.latencies_ms,
+        frames=state.frames,
     )
+    state.latencies_ms = []
+    state.frames = []
+    return summary

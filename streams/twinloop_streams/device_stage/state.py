@@ -51,7 +51,7 @@ class Evidence(Struct, array_like=True, gc=False):
 
 
 class Totals(Struct, gc=False):
-    """Over all boots."""
+    """A device's counts over all of its boots."""
 
     reports: int = 0
     sent: int = 0
@@ -75,6 +75,8 @@ class Profile(Struct, omit_defaults=True, gc=False):
 
 
 class DeviceState(Struct, omit_defaults=True, gc=False):
+    """All that the device stage remembers of one device."""
+
     fleet: str
     device: str
     last_seen: float = 0.0
@@ -84,7 +86,7 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     ack: Ack | None = None
     awaited: Command | None = None  # its version is taken on once a report shows its values
     agent: AgentClock | None = None
-    metered: Report | None = None  # the last with energy, if those between have had none
+    metered: Report | None = None  # the last report with energy, if those since have had none
     flags: list[str] = []  # what was wrong with the newest report
     rssi: Signal = field(default_factory=Signal)
     snr: Signal = field(default_factory=Signal)
@@ -100,7 +102,10 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
 
 
 class Summary(Struct, frozen=True, gc=False):
-    """Cumulative within an epoch, so a repeated or lost one does no harm."""
+    """What the device stage tells the fleet stage when a device's window closes.
+
+    Its evidence is cumulative within an epoch, so a repeated or lost summary does no harm.
+    """
 
     fleet: str
     device: str

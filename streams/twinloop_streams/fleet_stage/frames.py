@@ -10,10 +10,11 @@ from twinloop_streams.twin.sampler import Rates
 from twinloop_streams.twin.twin import Twin
 
 _EAGER_LINKS = 20  # in each window, those with most new frames are fitted before they are due
-_COLLISION_FADE = 0.9  # for each window
+_COLLISION_FADE = 0.9  # for each window: a memory of about 10 evens out the simulation's noise
 
 
 def _add_frames(twin: Twin, rows: Sequence[int]) -> None:
+    """Move the members' frames into their links, once the noise has been learned from all."""
     noise = twin.calibration.noise_by_gateway
     for row in rows:
         for frame in twin.members[row].frames:
@@ -36,12 +37,29 @@ def _surroundings(twin: Twin, member: Member) -> Surroundings:
 
 
 def _note_collisions(twin: Twin, rates: Rates, rows: Sequence[int]) -> None:
+    """Tell each link how many of its frames collided in the simulation."""
     if rates.collisions is None:
         return
     for row in rows:
         if link := twin.members[row].link:
             link.audible = _COLLISION_FADE * link.audible + float(rates.collisions.audible[row])
             link.collided = _COLLISION_FADE * link.collided + float(rates.collisions.collided[row])
+
+
+def _update_outages(twin: Twin) -> None:
+    links = (member.link for member in twin.members if member.link)
+    witnesses = (witness for link in links for witness in link.witnesses())
+    twin.calibration.outages = find_outages(twin.calibration.outages, witnesses)
+
+
+def _fit_links(twin: Twin, rows: Sequence[int]) -> None:
+    """Let each link learn, starting with those that have the largest share of new frames."""
+    members = [twin.members[row] for row in rows]
+    links = [(member, member.link) for member in members if member.link]
+    links.sort(key=lambda pair: pair[1].new_share, reverse=True)
+    for rank, (member, link) in enumerate(links):
+        link.learn(_surroundings(twin, member), is_eager=rank < _EAGER_LINKS)
+        member.loss_db = twin.loss_of(member)
 
 
 def learn_frames(twin: Twin, rates: Rates) -> None:
@@ -54,11 +72,5 @@ def learn_frames(twin: Twin, rates: Rates) -> None:
         return
     _add_frames(twin, rows)
     _note_collisions(twin, rates, rows)
-    witnesses = (w for member in twin.members if member.link for w in member.link.witnesses())
-    twin.calibration.outages = find_outages(twin.calibration.outages, witnesses)
-
-    links = [(member, member.link) for row in rows if (member := twin.members[row]).link]
-    links.sort(key=lambda pair: pair[1].new_share, reverse=True)
-    for rank, (member, link) in enumerate(links):
-        link.learn(_surroundings(twin, member), is_eager=rank < _EAGER_LINKS)
-        member.loss_db = twin.loss_of(member)
+    _update_outages(twin)
+    _fit_links(twin, rows)

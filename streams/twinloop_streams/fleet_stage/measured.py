@@ -15,13 +15,16 @@ from twinloop_streams.twin.sampler import Rates
 
 
 class Measured:
+    """What the members measured in the open window. Index it by a field of ``Evidence``.
+
+    :param chosen: which members to count; the others count as having measured nothing
+    """
+
     def __init__(self, members: Sequence[Member], chosen: Bools | None = None) -> None:
-        """The devices that are not ``chosen`` count as having measured nothing."""
         nothing = astuple(Evidence())
+        rows = [astuple(member.pending) if member.pending else nothing for member in members]
         self._members = members
-        self._table = np.array(
-            [astuple(m.pending) if m.pending else nothing for m in members], float
-        )
+        self._table = np.array(rows, float)
         if chosen is not None:
             self._table[~chosen] = 0.0
         self.total = Evidence(*self._table.sum(axis=0).tolist())
@@ -30,19 +33,20 @@ class Measured:
         return self._table[:, Evidence.__struct_fields__.index(field)]
 
     def per(self, part: str, whole: str) -> Floats:
-        """A ratio, with NaN where there is nothing to divide by."""
+        """Each device's ratio of two fields, with NaN where there is nothing to divide by."""
         return self[part] / np.where(self[whole] > 0, self[whole], np.nan)
 
     def expected(self, rates: Rates) -> Kpis:
-        """What the rates make of exactly these devices and packets."""
+        """The KPIs that the simulated rates give for exactly these devices and packets."""
         return rates.kpis(
-            self["packets_with_known_fate"],
-            self["latencies"],
-            self["metered_s"],
-            self["packets_with_known_tries"],
+            packets=self["packets_with_known_fate"],
+            latencies=self["latencies"],
+            seconds=self["metered_s"],
+            attempted=self["packets_with_known_tries"],
         )
 
     def cohorts(self) -> list[Cohort]:
+        """The evidence, summed for each configuration version."""
         rows = defaultdict(list)
         for row, member in enumerate(self._members):
             if member.pending:
@@ -54,10 +58,8 @@ class Measured:
 
     def levels(self, scenario: Scenario) -> tuple[Floats, Floats]:
         """Each device's mean level in dBm, and its number of samples."""
-        rssi_dbm, snr_db = (
-            self.per("rssi_sum_dbm", "rssi_samples"),
-            self.per("snr_sum_db", "snr_samples"),
-        )
+        rssi_dbm = self.per("rssi_sum_dbm", "rssi_samples")
+        snr_db = self.per("snr_sum_db", "snr_samples")
         by_snr_dbm = scenario.hardware.noise_dbm + snr_db
         uses_snr = scenario.radio.trusts_snr(rssi_dbm, snr_db, scenario.hardware.noise_dbm)
         samples = np.where(uses_snr, self["snr_samples"], self["rssi_samples"])

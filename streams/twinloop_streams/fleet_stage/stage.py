@@ -13,20 +13,28 @@ from twinloop_streams.device_stage.state import Evidence, Summary
 from twinloop_streams.fleet_stage.learning import learn_window
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member, Window
 
+# When a device counts as silent. Patience holds up the fleet's windows, and haste leaves it out.
 SILENT_AFTER_WINDOWS = 4
 LEAST_SILENCE_S = 60.0
-_RATE_FADE = 0.9  # for each window
+# When it leaves the twin. Until then its traffic is simulated, though it may have been removed.
+_ABSENT_AFTER_WINDOWS = 100
+_LEAST_ABSENCE_S = 86_400
+_RATE_FADE = 0.9  # for each window: a memory of about 10
+_RECOUNTS_PER_WINDOW = 4  # at most, for a quorum; each count of the live devices visits them all
 _MOST_WAITING_FRAMES = 300  # of a device that sends far more often than the rest
 
 
 @dataclass
 class FleetState:
+    """A fleet's members and calibration, with the window that is open."""
+
     definition: FleetDefinition
     calibration: Calibration | None = None
     members: dict[str, Member] = field(default_factory=dict)
     changed: set[str] = field(default_factory=set)  # members, since the runtime last saved them
 
     def __post_init__(self) -> None:
+        # The members that have added to the open window.
         self._waiting = {name for name, member in self.members.items() if member.pending}
         self._live = len(self._real)  # counted afresh only when a window may close
         self._counted_at = 0.0
@@ -37,50 +45,57 @@ class FleetState:
         return [member for member in self.members.values() if not member.is_simulated]
 
     def take(self, summary: Summary) -> list[Window]:
+        """Take a device's summary, and return the windows that it closes."""
         member = self.members.get(summary.device)
         if member is not None and summary.number <= member.summary.number:
             return []
         is_new = member is None
         same_epoch = member is not None and member.summary.epoch == summary.epoch
-        fresh = (
-            summary.evidence - member.summary.evidence
-            if member and same_epoch
-            else summary.evidence
-        )
+        fresh = summary.evidence
+        if member and same_epoch:
+            fresh = fresh - member.summary.evidence
         if summary.profile.simulated:
             return self._take_simulated(summary, fresh)
-        has_news = bool(fresh.sent or fresh.metered_s or fresh.reports > 1)
+
+        is_informative = bool(fresh.sent or fresh.metered_s or fresh.reports > 1)
         windows = []
         if member is None:
-            member = self.members[summary.device] = Member(summary)
+            member = Member(summary)
+            self.members[summary.device] = member
             self._live += 1
-        elif member.pending and (has_news or not same_epoch) and self._has_quorum(summary.received):
-            windows.append(self._close(summary.received))
+        else:
+            comes_round_again = member.pending and (is_informative or not same_epoch)
+            if comes_round_again and self._has_quorum(summary.received):
+                windows.append(self._close(summary.received))
+
         if not same_epoch:
             member.pending = None
             self._waiting.discard(summary.device)
-        if has_news:
+        if is_informative:
             member.pending = member.pending + fresh if member.pending else fresh
             self._waiting.add(summary.device)
             _learn_traffic(member, fresh, summary.received)
         member.frames = [*member.frames, *summary.frames][-_MOST_WAITING_FRAMES:]
         member.summary = structs.replace(summary, frames=[])
         self.changed.add(summary.device)
-        if has_news and not is_new and len(self._waiting) >= self._live:
+
+        if is_informative and not is_new and len(self._waiting) >= self._live:
             windows.append(self._close(summary.received))
         return windows
 
     def _take_simulated(self, summary: Summary, fresh: Evidence) -> list[Window]:
-        """Its traffic and settings are noted. It never enters a window, nor closes one."""
+        """Note a simulated device's traffic and settings. It never enters or closes a window."""
         member = self.members.setdefault(summary.device, Member(summary))
         if fresh.sent:
             _learn_traffic(member, fresh, summary.received)
-        member.summary, member.pending = summary, None
+        member.summary = summary
+        member.pending = None
         self._waiting.discard(summary.device)
         self.changed.add(summary.device)
         return []
 
     def _has_quorum(self, now: float) -> bool:
+        """Whether more than half of the live devices have added to the open window."""
         if abs(now - self._counted_at) >= self._recount_after_s:
             self._count_live(now)
         return 2 * len(self._waiting) > self._live
@@ -91,9 +106,11 @@ class FleetState:
         self._live = sum(
             member.name in self._waiting or is_live(member, now, usual_s) for member in real
         )
-        self._counted_at, self._recount_after_s = now, usual_s / 4
+        self._counted_at = now
+        self._recount_after_s = usual_s / _RECOUNTS_PER_WINDOW
 
     def _close(self, now: float) -> Window:
+        """Learn from the open window, and start the next."""
         members = self._real
         usual_s = usual_window_s(members)
         present = [
@@ -110,32 +127,48 @@ class FleetState:
 
 
 def usual_window_s(members: list[Member]) -> float:
+    """The median time that the members' windows take, or 0 if none is known yet."""
     return median([member.window_s for member in members if member.window_s] or [0.0])
 
 
 def is_live(member: Member, now: float, usual_s: float) -> bool:
-    """Whether its next window can still be expected."""
-    patience_s = max(SILENT_AFTER_WINDOWS * (member.window_s or usual_s), LEAST_SILENCE_S)
-    return not (member.window_s or usual_s) or now - member.summary.received <= patience_s
+    """Whether a member's next window can still be expected.
+
+    :param usual_s: the fleet's usual window, which stands in until the member's own is known
+    """
+    window_s = member.window_s or usual_s
+    if not window_s:
+        return True
+    patience_s = max(SILENT_AFTER_WINDOWS * window_s, LEAST_SILENCE_S)
+    return now - member.summary.received <= patience_s
 
 
 def is_present(member: Member, now: float, usual_s: float) -> bool:
-    """A silent device may still be sending, so it stays in the twin for a day or 100 windows."""
-    return now - member.summary.received <= max(100 * (member.window_s or usual_s), 86_400)
+    """Whether a member still belongs in the twin.
+
+    A silent device may still be sending, so it stays for a day or 100 windows, whichever is longer.
+
+    :param usual_s: the fleet's usual window, which stands in until the member's own is known
+    """
+    window_s = member.window_s or usual_s
+    patience_s = max(_ABSENT_AFTER_WINDOWS * window_s, _LEAST_ABSENCE_S)
+    return now - member.summary.received <= patience_s
 
 
 def _learn_traffic(member: Member, fresh: Evidence, now: float) -> None:
+    """Update a member's window length, packet rate and payload from its newest evidence."""
     window_s = fresh.seconds or now - member.summary.received
     if member.summary.number > 1 or now > member.summary.received:  # not the time since boot
         # One long window is an outage, which must not stretch a rollout's timers. Two are a pace.
         longest_s = max(2 * member.window_s, member.last_window_s) or window_s
         member.window_s = max(min(window_s, longest_s), _RATE_FADE * member.window_s)
         member.last_window_s = window_s
+
     member.packets = _RATE_FADE * member.packets + fresh.timed_packets
     member.seconds = _RATE_FADE * member.seconds + fresh.timed_s
-    if fresh.packets_with_known_size:
-        payload_bytes = fresh.payload_sum_bytes / fresh.packets_with_known_size
-        known = member.payload_bytes or payload_bytes
-        member.payload_bytes = known + fresh.packets_with_known_size / max(
-            member.packets, fresh.packets_with_known_size
-        ) * (payload_bytes - known)
+
+    if packets := fresh.packets_with_known_size:
+        seen_bytes = fresh.payload_sum_bytes / packets
+        known_bytes = member.payload_bytes or seen_bytes
+        gain = packets / max(member.packets, packets)
+        member.payload_bytes = known_bytes + gain * (seen_bytes - known_bytes)

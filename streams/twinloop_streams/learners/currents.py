@@ -27,17 +27,23 @@ from twinloop_sim.radio.hardware import CURRENTS, Hardware
 from twinloop_streams.learners.protocol import Saved
 
 _SIZE = len(CURRENTS)
-_FADE = 0.95  # for each window
-_DEVICE_SPREAD = 0.05
-_LEAST_METER_NOISE = 0.002
-_OUTLIER_RATIO = 3.0
-_OUTLIER_PATIENCE = 3  # windows, after which an outlier is the new normal
-_HUBER = 2.5
+_FADE = 0.95  # for each window: a memory of about 20, which trades noise against following change
+_DEVICE_SPREAD = 0.05  # how far a device's current is assumed to be from the fleet's, as a share
+_LEAST_METER_NOISE = 0.002  # so that a steady meter's rows never get unbounded weight
+_METER_NOISE_PRIOR_ROWS = 20  # the changes that the meter noise known so far counts as
+_OUTLIER_RATIO = 3.0  # a current this many times above or below the prediction is not believed
+_OUTLIER_PATIENCE = 3  # windows, or devices in one window, after which outliers are the new normal
+_HUBER = 2.5  # standard deviations, beyond which a row's weight falls
+_REWEIGHTINGS = 3  # each costs one more solution of the regression
+_MEDIAN_ABSOLUTE_NORMAL = 0.6745  # the median of the size of a standard normal number
 
 
 @dataclass(frozen=True)
 class Readings:
-    """A row for each device. The earlier window is NaN where no change can be taken."""
+    """One window's shares of time and mean current, with a row for each device.
+
+    The earlier window is NaN where no change can be taken.
+    """
 
     shares: Floats
     current_ma: Floats
@@ -45,65 +51,116 @@ class Readings:
     earlier_current_ma: Floats
 
 
+@dataclass(frozen=True)
+class _Changes:
+    """The differences between two windows, with a row for each device that has both."""
+
+    shares: Floats
+    current_ma: Floats
+    mean_current_ma: Floats  # of the two windows
+
+
+def _changes_in(readings: Readings, believed: Bools) -> _Changes:
+    change_ma = readings.current_ma - readings.earlier_current_ma
+    paired = believed & ~np.isnan(change_ma)
+    return _Changes(
+        shares=(readings.shares - readings.earlier_shares)[paired],
+        current_ma=change_ma[paired],
+        mean_current_ma=readings.current_ma[paired] - change_ma[paired] / 2,
+    )
+
+
+def _is_near_one(ratio: Floats) -> Bools:
+    return np.abs(np.log(ratio)) < np.log(_OUTLIER_RATIO)
+
+
 class Currents(Saved, omit_defaults=True):
+    """Learns the current that a fleet's radios draw in each state."""
+
     levels: list[list[float]] = []  # second moments of shares and current
     changes: list[list[float]] = []
     windows: int = 0
-    surprises: int = 0
+    surprises: int = 0  # successive windows in which most rows were outliers
     unexplained_ma: float = 0.0  # by the profile, at first sight; the prior must allow for it
     meter_noise: float = 0.02  # of one window, as a share of its current
 
-    def _stored(self) -> tuple[Floats, Floats]:
-        nothing = np.zeros((_SIZE + 1, _SIZE + 1))
-        return np.array(self.levels or nothing), np.array(self.changes or nothing)
-
     def predict(self, hardware: Hardware) -> CurrentEstimate:
-        return solve_currents(hardware, self.unexplained_ma, np.add(*self._stored()))
+        """Estimate the currents, with the hardware's profile as the prior."""
+        levels, changes = self._moments()
+        return solve_currents(hardware, self.unexplained_ma, levels + changes)
 
     def forget(self) -> None:
-        self.levels, self.changes, self.windows = [], [], 0
-
-    def _believable(self, hardware: Hardware, readings: Readings) -> Bools:
-        ratio = readings.current_ma / (readings.shares @ self.predict(hardware).mean_ma + 1e-9)
-        usual = np.abs(np.log(ratio)) < np.log(_OUTLIER_RATIO)
-        self.surprises = 0 if usual.mean() >= 0.5 else self.surprises + 1
-        if self.surprises >= (1 if len(ratio) >= _OUTLIER_PATIENCE else _OUTLIER_PATIENCE):
-            self.forget()
-            self.surprises = 0
-            usual = np.abs(np.log(ratio / np.median(ratio))) < np.log(_OUTLIER_RATIO)
-        return usual
+        """Drop the rows that were learned, which leaves the prior."""
+        self.levels = []
+        self.changes = []
+        self.windows = 0
 
     def learn(self, hardware: Hardware, readings: Readings) -> Bools:
-        """Returns which rows were believed."""
-        believed = self._believable(hardware, readings)
+        """Take one window's readings, and return which of its rows were believed."""
+        believed = self._screen_outliers(hardware, readings)
         if not believed.any():
             return believed
-        shares, current = readings.shares[believed], readings.current_ma[believed]
-        step = current - readings.earlier_current_ma[believed]
-        paired = ~np.isnan(step)
-        step, step_shares = step[paired], (shares - readings.earlier_shares[believed])[paired]
-        size = current[paired] - step / 2
-
-        old_levels, old_changes = self._stored()
+        shares = readings.shares[believed]
+        current_ma = readings.current_ma[believed]
+        changes = _changes_in(readings, believed)
         if not self.windows:
-            self.unexplained_ma = unexplained_ma(hardware, shares, current)
+            self.unexplained_ma = unexplained_ma(hardware, shares, current_ma)
         self.windows += 1
-        gain = max(1 / self.windows, 1 - _FADE)
-        level_noise = np.hypot(_DEVICE_SPREAD, self.meter_noise) * current
-        step_noise = np.hypot(2**0.5 * self.meter_noise * size, _DEVICE_SPREAD * step)
-        level_scale, step_scale = level_noise, step_noise
-        for _ in range(3):  # reweighting, so that a wild row counts for no more than a mild one
-            levels = (1 - gain) * old_levels + gain * moments(shares, current, level_scale)
-            changes = _FADE * old_changes + moments(step_shares, step, step_scale)
-            mean = solve_currents(hardware, self.unexplained_ma, levels + changes).mean_ma
-            step_error = np.abs(step - step_shares @ mean)
-            level_scale = np.maximum(level_noise, np.abs(current - shares @ mean) / _HUBER)
-            step_scale = np.maximum(step_noise, step_error / _HUBER)
-        self.levels, self.changes = levels.tolist(), changes.tolist()
-        if len(step):
-            seen = float(np.median(step_error / size)) / (0.6745 * 2**0.5)
-            pull = len(step) / (len(step) + 20)
-            self.meter_noise = max(
-                self.meter_noise + pull * (seen - self.meter_noise), _LEAST_METER_NOISE
-            )
+        change_error_ma = self._add_rows(hardware, shares, current_ma, changes)
+        if len(change_error_ma):
+            self._learn_meter_noise(change_error_ma / changes.mean_current_ma)
         return believed
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        """The moments of the levels and of the changes, as arrays."""
+        zeros = np.zeros((_SIZE + 1, _SIZE + 1))
+        return np.array(self.levels or zeros), np.array(self.changes or zeros)
+
+    def _screen_outliers(self, hardware: Hardware, readings: Readings) -> Bools:
+        """Return which rows to believe. If outliers have become the rule, start afresh."""
+        predicted_ma = readings.shares @ self.predict(hardware).mean_ma
+        ratio = readings.current_ma / (predicted_ma + 1e-9)
+        believed = _is_near_one(ratio)
+        self.surprises = 0 if believed.mean() >= 0.5 else self.surprises + 1
+        patience = 1 if len(ratio) >= _OUTLIER_PATIENCE else _OUTLIER_PATIENCE
+        if self.surprises >= patience:
+            self.forget()
+            self.surprises = 0
+            believed = _is_near_one(ratio / np.median(ratio))
+        return believed
+
+    def _add_rows(
+        self, hardware: Hardware, shares: Floats, current_ma: Floats, changes: _Changes
+    ) -> Floats:
+        """Add a window to the moments, and return the size of each change's error.
+
+        Rows are reweighted, so that a wild one counts for no more than a mild one.
+        """
+        old_levels, old_changes = self._moments()
+        gain = max(1 / self.windows, 1 - _FADE)
+        level_noise = np.hypot(_DEVICE_SPREAD, self.meter_noise) * current_ma
+        two_readings_noise = 2**0.5 * self.meter_noise * changes.mean_current_ma
+        change_noise = np.hypot(two_readings_noise, _DEVICE_SPREAD * changes.current_ma)
+
+        level_scale = level_noise
+        change_scale = change_noise
+        for _ in range(_REWEIGHTINGS):
+            new_levels = moments(shares, current_ma, level_scale)
+            new_changes = moments(changes.shares, changes.current_ma, change_scale)
+            all_levels = (1 - gain) * old_levels + gain * new_levels
+            all_changes = _FADE * old_changes + new_changes
+            estimate = solve_currents(hardware, self.unexplained_ma, all_levels + all_changes)
+            level_error_ma = np.abs(current_ma - shares @ estimate.mean_ma)
+            change_error_ma = np.abs(changes.current_ma - changes.shares @ estimate.mean_ma)
+            level_scale = np.maximum(level_noise, level_error_ma / _HUBER)
+            change_scale = np.maximum(change_noise, change_error_ma / _HUBER)
+        self.levels = all_levels.tolist()
+        self.changes = all_changes.tolist()
+        return change_error_ma
+
+    def _learn_meter_noise(self, relative_errors: Floats) -> None:
+        """Update the meter noise from the errors of changes, each of which has two readings."""
+        observed = float(np.median(relative_errors)) / (_MEDIAN_ABSOLUTE_NORMAL * 2**0.5)
+        gain = len(relative_errors) / (len(relative_errors) + _METER_NOISE_PRIOR_ROWS)
+        meter_noise = self.meter_noise + gain * (observed - self.meter_noise)
+        self.meter_noise = max(meter_noise, _LEAST_METER_NOISE)

@@ -13,15 +13,20 @@ from twinloop_sim.arrays import Floats
 from twinloop_sim.kpis import LATENCY_PERCENTILES
 from twinloop_streams.learners.protocol import Saved
 
-_KEPT = 48  # windows
+_KEPT = 48  # windows; the cost of a prediction grows with the cube of this
+_KEPT_OF_PERCENTILES = _KEPT // 4
+# The kernel's scales. Larger ones carry an offset further, to where it may no longer hold.
 _LENGTH = 0.6  # each parameter spans 1, and so does a fourfold load
 _MEMORY = 60.0  # windows
+_JITTER = 1e-8  # keeps the kernel's matrix invertible
 
 
 @dataclass(frozen=True)
 class _Prior:
+    """How large a KPI's offset is expected to be, on the warped scale."""
+
     everywhere: float  # standard deviation of the part that all configurations share
-    locally: float
+    locally: float  # and of the part that varies with the situation
 
 
 _PRIORS = {
@@ -36,45 +41,71 @@ _PRIORS |= dict.fromkeys(PERCENTILES, _Prior(0.2, 0.15))
 
 
 def warp(kpi: str, value: float) -> float:
-    """The scale on which an offset is added, and on which sampling noise is even."""
+    """Put a KPI on the scale on which offsets are added, and on which sampling noise is even.
+
+    That is the arcsine of the root for delivery, and the logarithm for the rest.
+
+    >>> round(warp("delivery_pct", 100.0), 4), warp("power_mw", 1.0)
+    (1.5708, 0.0)
+    """
     if kpi == "delivery_pct":
         return math.asin(math.sqrt(min(max(value / 100, 0.0), 1.0)))
     return math.log(max(value, 1e-12))
 
 
 def unwarp(kpi: str, warped: float) -> float:
+    """Undo ``warp``. Delivery stays between 0 and 100, whatever was added to it.
+
+    >>> unwarp("delivery_pct", warp("delivery_pct", 99.0) + 0.5)
+    100.0
+    """
     if kpi == "delivery_pct":
         return 100 * math.sin(min(max(warped, 0.0), math.pi / 2)) ** 2
     return math.exp(warped)
 
 
 class Residual(Struct, array_like=True, frozen=True):
+    """How far one window's KPI was from the simulated one, on the warped scale."""
+
     window: int
-    situation: list[float]
+    situation: list[float]  # as ``Twin.situation`` gives it
     value: float
-    noise: float
+    noise: float  # its standard deviation
 
 
 class Offsets(Saved, omit_defaults=True):
+    """A Gaussian process for each KPI, over its latest residuals."""
+
     residuals: dict[str, list[Residual]] = {}
 
     def learn(self, kpi: str, residual: Residual) -> None:
-        self.residuals[kpi] = [*self.residuals.get(kpi, []), residual][
-            -(_KEPT if kpi in TRACKED else _KEPT // 4) :
-        ]
+        """Add a residual, and drop the oldest if there are too many."""
+        kept = _KEPT if kpi in TRACKED else _KEPT_OF_PERCENTILES
+        self.residuals[kpi] = [*self.residuals.get(kpi, []), residual][-kept:]
 
     def forget(self) -> None:
+        """Drop the residuals of every KPI."""
         self.residuals = {}
 
     def predict(self, kpi: str, situation: Floats, window: int) -> tuple[float, float]:
         """The offset and its standard deviation, on the warped scale."""
-        prior, known = _PRIORS[kpi], self.residuals.get(kpi, [])
+        known = self.residuals.get(kpi, [])
+        # The point that is asked about comes last.
         points = np.array([*(residual.situation for residual in known), situation])
         windows = np.array([*(residual.window for residual in known), window])
-        distance = ((points[:, None] - points) ** 2).sum(axis=-1) / (2 * _LENGTH**2)
-        age = np.abs(windows[:, None] - windows) / _MEMORY
-        kernel = prior.everywhere**2 + prior.locally**2 * np.exp(-distance - age)
-        noise = np.diag([residual.noise**2 + 1e-8 for residual in known])
-        weights = np.linalg.solve(kernel[:-1, :-1] + noise, kernel[:-1, -1])
-        variance = max(kernel[-1, -1] - weights @ kernel[:-1, -1], 0.0)
-        return float(weights @ [residual.value for residual in known]), math.sqrt(variance)
+        kernel = _kernel(_PRIORS[kpi], points, windows)
+        among_known = kernel[:-1, :-1]
+        to_asked = kernel[:-1, -1]
+
+        noise = np.diag([residual.noise**2 + _JITTER for residual in known])
+        weights = np.linalg.solve(among_known + noise, to_asked)
+        offset = float(weights @ [residual.value for residual in known])
+        variance = max(kernel[-1, -1] - weights @ to_asked, 0.0)
+        return offset, math.sqrt(variance)
+
+
+def _kernel(prior: _Prior, points: Floats, windows: Floats) -> Floats:
+    """The covariance between the offsets at each pair of points."""
+    distance = ((points[:, None] - points) ** 2).sum(axis=-1) / (2 * _LENGTH**2)
+    age = np.abs(windows[:, None] - windows) / _MEMORY
+    return prior.everywhere**2 + prior.locally**2 * np.exp(-distance - age)

@@ -13,7 +13,7 @@ import msgspec
 
 @runtime_checkable
 class Learner(Protocol):
-    """It has no I/O, no clock and no random state outside itself."""
+    """An online learner. It has no I/O, no clock and no random state outside itself."""
 
     @property
     def learn(self) -> Callable[..., Any]:
@@ -35,8 +35,10 @@ class Saved(msgspec.Struct, gc=False):
     """Gives a learner ``save`` and ``restore``. Its fields are then its whole state."""
 
     def save(self) -> bytes:
-        return msgspec.json.encode(self, enc_hook=lambda scalar: scalar.item())  # for numpy's
+        """The whole state as JSON, with numpy's scalars as plain numbers."""
+        return msgspec.json.encode(self, enc_hook=lambda scalar: scalar.item())
 
     @classmethod
     def restore(cls, saved: bytes) -> Self:
+        """The learner that ``save`` was called on."""
         return msgspec.json.decode(saved, type=cls)

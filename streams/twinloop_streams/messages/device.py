@@ -6,14 +6,18 @@ from msgspec import Meta, Struct
 
 from twinloop_streams.limits import MAX_CONFIG_KEYS, MAX_LATENCY_SAMPLES, MAX_NAME_CHARACTERS
 
-Count = Annotated[int, Meta(ge=0, le=2**53)]
+# The bounds lie far beyond any real value. They keep sums and squares finite.
+Count = Annotated[int, Meta(ge=0, le=2**53)]  # a float holds every whole number up to this
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Coordinate = Annotated[float, Meta(ge=-1e7, le=1e7)]
 Milliseconds = Annotated[float, Meta(ge=-1e13, le=1e13)]
 ReportedConfig = Annotated[dict[str, Any], Meta(max_length=MAX_CONFIG_KEYS)]
+LatencySamples = Annotated[list[Milliseconds], Meta(max_length=MAX_LATENCY_SAMPLES)]
 
 
 class StateSeconds(Struct, frozen=True, gc=False):
+    """The time since boot that the radio has spent in each state."""
+
     tx: Amount = 0.0
     rx: Amount = 0.0
     idle: Amount = 0.0
@@ -21,7 +25,10 @@ class StateSeconds(Struct, frozen=True, gc=False):
 
 
 class Report(Struct, frozen=True, omit_defaults=True, gc=False):
-    """Counters run from boot, so a lost report loses nothing and is never taken for radio loss."""
+    """The ``up`` message: a device's counters, samples and settings.
+
+    Counters run from boot, so a lost report loses nothing and is never taken for radio loss.
+    """
 
     boot: Annotated[str, Meta(max_length=MAX_NAME_CHARACTERS)] | Count
     seq: Count
@@ -33,9 +40,7 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
     energy_j: Amount | None = None
     state_s: StateSeconds | None = None
     voltage_v: Annotated[float, Meta(ge=0, le=1_000)] | None = None
-    latency_ms: (
-        Annotated[list[Milliseconds], Meta(max_length=MAX_LATENCY_SAMPLES)] | Milliseconds | None
-    ) = None
+    latency_ms: LatencySamples | Milliseconds | None = None
     rssi_dbm: Annotated[float, Meta(ge=-200, le=50)] | None = None
     snr_db: Annotated[float, Meta(ge=-100, le=150)] | None = None
     position_m: Annotated[list[Coordinate], Meta(min_length=2, max_length=3)] | None = None
@@ -46,7 +51,10 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
-    """With ``revert_after_s`` the change is on trial. A later command without it confirms it."""
+    """The ``cmd`` message: settings for a device to apply.
+
+    With ``revert_after_s`` the change is on trial. A later command without it confirms it.
+    """
 
     version: Count
     config: dict[str, bool | int | float]
@@ -55,6 +63,8 @@ class Command(Struct, frozen=True, omit_defaults=True):
 
 
 class Ack(Struct, frozen=True, omit_defaults=True):
+    """The ``ack`` message: a device's answer to a command."""
+
     version: Count
     status: Annotated[str, Meta(max_length=MAX_NAME_CHARACTERS)]  # all but "applied" are refusals
     config: ReportedConfig | None = None
@@ -110,6 +120,8 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 class DeadLetter(Struct, frozen=True):
+    """A message that was refused, kept with the reason."""
+
     topic: str
     received: float
     reason: str

@@ -19,8 +19,19 @@ from twinloop_streams.learners.links import PRIOR_VARIANCE_DB2, Fading
 from twinloop_streams.learners.offsets import Offsets
 from twinloop_streams.messages.device import Abilities, Frame
 
+# A run of perfect windows says nothing of how an imperfect one would scatter.
+_LEAST_DELIVERY_DISPERSION = 0.25
+# The noise of a window if its packets were independent. ``Fidelity.dispersion`` learns the rest.
+_DELIVERY_VARIANCE = 0.5  # 1 / 4 on the arcsine scale, doubled since a collision takes two packets
+_LATENCY_VARIATION = 0.7  # one latency's standard deviation, as a share of the mean
+_POWER_VARIANCE = 0.25  # one packet's, in the logarithm of the power
+_LEAST_POWER_PACKETS = 25  # this caps the noise of the power at about 10%
+_LEAST_POWER_NOISE = 0.002  # what no number of packets averages away
+
 
 class FleetDefinition(Struct, frozen=True):
+    """What was stated about a fleet, as opposed to learned."""
+
     name: str
     scenario: dict[str, Any] | None = None  # None: work it out from the telemetry
     control: dict[str, Any] = {}
@@ -65,6 +76,8 @@ class Member(Struct, omit_defaults=True, gc=False):
 
 
 class Calibration(Struct, omit_defaults=True):
+    """What has been learned about a fleet as a whole."""
+
     fleet: str
     basis: str = ""  # the hardware profile that it refines
     version: int = 0  # the number of the last window learned from
@@ -86,8 +99,7 @@ class Calibration(Struct, omit_defaults=True):
     def noise(self, kpi: str, evidence: Evidence) -> float:
         """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""
         dispersion = self.fidelity[kpi].dispersion if kpi in self.fidelity else 1.0
-        # A run of perfect windows says nothing of how an imperfect one would scatter.
-        least = 0.25 if kpi == "delivery_pct" else 0.0
+        least = _LEAST_DELIVERY_DISPERSION if kpi == "delivery_pct" else 0.0
         return sampling_noise(kpi, evidence) * max(dispersion, least) ** 0.5
 
 
@@ -113,27 +125,34 @@ class Window(Struct, frozen=True):
 
     @property
     def evidence(self) -> Evidence:
+        """The evidence of all cohorts together."""
         return sum((cohort.evidence for cohort in self.cohorts), Evidence())
 
 
 def observed_kpis(evidence: Evidence) -> Kpis:
-    delivered = min(
-        max(evidence.delivered, 0), evidence.packets_with_known_fate
-    )  # packets span windows
+    """The KPIs that the evidence shows, with None for those that it says nothing about.
+
+    >>> kpis = observed_kpis(Evidence(packets_with_known_fate=40, delivered=30))
+    >>> kpis["delivery_pct"], kpis["power_mw"]
+    (75.0, None)
+    """
+    packets = evidence.packets_with_known_fate
+    # A packet may be sent in one window and delivered in the next.
+    delivered = min(max(evidence.delivered, 0), packets)
+    packets_with_known_tries = evidence.packets_with_known_tries
     return {
-        "delivery_pct": ratio(100 * delivered, evidence.packets_with_known_fate),
+        "delivery_pct": ratio(100 * delivered, packets),
         "latency_ms": ratio(evidence.latency_sum_ms, evidence.latencies),
         "power_mw": ratio(1e3 * evidence.energy_j, evidence.metered_s),
-        "transmissions_per_packet": ratio(
-            evidence.transmissions, evidence.packets_with_known_tries
-        ),
+        "transmissions_per_packet": ratio(evidence.transmissions, packets_with_known_tries),
     }
 
 
 def sampling_noise(kpi: str, evidence: Evidence) -> float:
     """Standard deviation of a KPI if packets were independent, on the scale of ``offsets.warp``."""
-    if kpi == "delivery_pct":  # a collision takes two packets, so half of them count
-        return float((0.5 / max(evidence.packets_with_known_fate, 1)) ** 0.5)
+    if kpi == "delivery_pct":
+        return float((_DELIVERY_VARIANCE / max(evidence.packets_with_known_fate, 1)) ** 0.5)
     if kpi == "latency_ms":
-        return float(0.7 / max(evidence.latencies, 1) ** 0.5)
-    return float((0.002**2 + 0.25 / max(evidence.sent, 25)) ** 0.5)
+        return float(_LATENCY_VARIATION / max(evidence.latencies, 1) ** 0.5)
+    packets = max(evidence.sent, _LEAST_POWER_PACKETS)
+    return float((_LEAST_POWER_NOISE**2 + _POWER_VARIANCE / packets) ** 0.5)

@@ -10,11 +10,11 @@ from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.outages import Outage
 from twinloop_streams.twin.calibration import Member
 
-_WORTH_SAYING_PCT = 0.5
+_WORTH_SAYING_PCT = 0.5  # less would be printed as 0%
 
 
 class Causes(Struct, frozen=True):
-    """Each in percent of the frames that were sent, so together they are what was lost."""
+    """The loss to each cause, in percent of the frames sent. They add up to the whole loss."""
 
     weak_signal: float
     channels: float
@@ -32,7 +32,10 @@ class Causes(Struct, frozen=True):
 
 
 class NamedOutage(Struct, frozen=True):
-    """With only one gateway to go by, its outage cannot be told from the server's."""
+    """An outage, with what failed.
+
+    With only one gateway to go by, its outage cannot be told from the server's.
+    """
 
     of: Literal["gateway", "server", "gateway_or_server"]
     gateways: list[str]
@@ -62,12 +65,15 @@ def causes_of(link: Link | None) -> Causes | None:
 
 def fleet_causes(members: Iterable[Member]) -> Causes | None:
     """The devices' causes, each weighed by the frames that it sent."""
-    rows, frames = [], []
+    rows = []
+    frames = []
     for link in (member.link for member in members):
         if link and link.typical and (causes := causes_of(link)):
             rows.append(structs.astuple(causes))
             frames.append(link.typical.frames + link.typical.in_outages)
-    return Causes(*np.average(rows, axis=0, weights=frames).round(2).tolist()) if rows else None
+    if not rows:
+        return None
+    return Causes(*np.average(rows, axis=0, weights=frames).round(2).tolist())
 
 
 def name_outages(outages: Sequence[Outage]) -> list[NamedOutage]:
@@ -82,7 +88,8 @@ def name_outages(outages: Sequence[Outage]) -> list[NamedOutage]:
         if joined and each.start < joined[-1].end:
             last = joined.pop()
             gateways = sorted({*last.gateways, each.gateway})
-            end, devices = min(last.end, each.end), max(last.devices, each.devices)
+            end = min(last.end, each.end)
+            devices = max(last.devices, each.devices)
             joined.append(NamedOutage("server", gateways, each.start, end, devices))
         else:
             joined.append(

@@ -14,13 +14,31 @@ from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.scenario.sections import Backhaul
 from twinloop_streams.twin.calibration import Calibration, Member
 
+# These two keep a few odd or barely known links from making the whole simulation erratic.
 _MOST_SHADOWING_DB = 8.0
-_MOST_DOUBT_DB2 = 6.0**2
+_MOST_LOSS_VARIANCE_DB2 = 6.0**2
+# The range that a reported power is clipped to, from 0.1 microwatts to a watt.
+_LEAST_POWER_DBM = -40
+_MOST_POWER_DBM = 30
+_LEAST_PERIOD_S = 1e-4  # keeps a device's rate finite
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:
-    """Sorts ``node-2`` before ``node-10``."""
+    """A key that sorts the numbers within names by their size.
+
+    >>> sorted(["node-10", "node-2"], key=natural_order)
+    ['node-2', 'node-10']
+    """
     return [(len(part) if part.isdigit() else 0, part) for part in re.split(r"(\d+)", name)]
+
+
+def _nearest_simulated(parameter: Parameter, value: Value) -> Value:
+    if parameter.bounds:
+        return min(max(value, _LEAST_POWER_DBM), _MOST_POWER_DBM)
+    options = parameter.simulated or parameter.values
+    if value in options:
+        return value
+    return min(options, key=lambda option: abs(option - value))
 
 
 def config_in_force(
@@ -30,13 +48,7 @@ def config_in_force(
     config = dict(defaults)
     for name, value in reported.items():
         if parameter := parameters.get(name):
-            options = parameter.simulated or parameter.values
-            if parameter.bounds:
-                config[name] = min(max(value, -40), 30)
-            else:
-                config[name] = (
-                    value if value in options else min(options, key=lambda o: abs(o - value))
-                )
+            config[name] = _nearest_simulated(parameter, value)
     for name, parameter in parameters.items():
         if parameter.at_most:
             config[parameter.at_most] = max(config[parameter.at_most], config[name])
@@ -44,7 +56,7 @@ def config_in_force(
 
 
 def _positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
-    """A device that reports no position takes the scenario's, in the order of their names."""
+    """Each member's position. Those that report none take the scenario's, in order of name."""
     if scenario.devices.positions_m is None:
         positions_m = sunflower_m(len(members), scenario.devices.radius_m or 0.0)
     else:
@@ -55,17 +67,22 @@ def _positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
     return positions_m
 
 
+def _period_s(member: Member, stated_s: float) -> float:
+    """The time between a member's packets. The stated period counts as one packet's evidence."""
+    prior_s = min(stated_s, member.seconds or np.inf)
+    return (member.seconds + prior_s) / (member.packets + 1)
+
+
 def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
     """The uncalibrated twin: real devices and traffic, but the scenario's links and currents."""
     if not members:
         return Network.from_scenario(scenario)
-    devices, hardware = scenario.devices, scenario.hardware
-    devices_m, gateways_m = _positions_m(scenario, members), place_gateways_m(scenario)
+    devices = scenario.devices
+    hardware = scenario.hardware
+    devices_m = _positions_m(scenario, members)
+    gateways_m = place_gateways_m(scenario)
     index, loss_db = links_to_gateways(scenario, scenario.path_loss, devices_m, gateways_m)
-    # The scenario's period counts as one packet's worth of evidence.
-    periods_s = [
-        (m.seconds + min(devices.period_s, m.seconds or np.inf)) / (m.packets + 1) for m in members
-    ]
+    periods_s = [_period_s(member, devices.period_s) for member in members]
     payloads = np.rint([member.payload_bytes or devices.payload_bytes for member in members])
     return Network(
         scenario=scenario,
@@ -77,7 +94,7 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         path_loss=scenario.path_loss,
         site_seed=0,
         fading_db=np.full(len(members), scenario.fading_db),
-        period_s=np.maximum(periods_s, 1e-4),
+        period_s=np.maximum(periods_s, _LEAST_PERIOD_S),
         payload_bytes=np.minimum(payloads, scenario.radio.largest_payload_bytes(scenario)),
         currents_ma=hardware.currents_ma,
         voltage_v=hardware.voltage_v,
@@ -86,48 +103,54 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
 
 
 def _fitted_backhaul(nominal: Network, transit_ms: float | None) -> Backhaul | None:
-    """The delay is what the rate leaves unexplained of the time that reports take."""
+    """The backhaul, with its fixed delay set so that reports take as long as they were seen to."""
     stated = nominal.backhaul
     if stated is None or not stated.fit or transit_ms is None:
         return stated
     rate_hz = np.array([(1 / nominal.period_s).sum() / len(nominal.gateways_m)])
     size_bytes = nominal.payload_bytes.mean() + stated.overhead_bytes
     modelled_ms = stated.delay_model.mean_delay_ms(rate_hz, size_bytes, nominal.duration_s)[0]
-    return stated.model_copy(
-        update={"delay_ms": max(stated.delay_ms + transit_ms - modelled_ms, 0.0)}
-    )
+    delay_ms = max(stated.delay_ms + transit_ms - modelled_ms, 0.0)
+    return stated.model_copy(update={"delay_ms": delay_ms})
 
 
 def calibrated_network(
     nominal: Network, members: Sequence[Member], calibration: Calibration
 ) -> Network:
+    """The nominal network, with the learned currents, interference, backhaul and links."""
     hardware = nominal.scenario.hardware
-    voltages = [v for member in members if (v := member.summary.profile.voltage_v)]
+    profiles = [member.summary.profile for member in members]
+    voltages_v = [profile.voltage_v for profile in profiles if profile.voltage_v]
+    current_ratios = [member.current_ratio for member in members] or [1.0]
     network = replace(
         nominal,
-        currents_ma=np.outer(
-            [member.current_ratio for member in members] or [1.0],
-            calibration.currents.predict(hardware).mean_ma,
-        ),
-        voltage_v=float(np.median(voltages)) if voltages else hardware.voltage_v,
+        currents_ma=np.outer(current_ratios, calibration.currents.predict(hardware).mean_ma),
+        voltage_v=float(np.median(voltages_v)) if voltages_v else hardware.voltage_v,
         interference=calibration.interference.predict(),
         backhaul=_fitted_backhaul(nominal, calibration.transit_ms),
     )
+    return _with_learned_links(network, members, calibration.fading.predict())
+
+
+def _with_learned_links(network: Network, members: Sequence[Member], fading_db: float) -> Network:
+    """Replace nominal losses by learned ones. A member without one gets the others' mean excess."""
     learned_db = np.array([member.loss_db for member in members], dtype=float)
     known = ~np.isnan(learned_db)
     if not known.any():
         return network
+    excess_db = learned_db - network.loss_db.min(axis=1)
+    mean_excess_db = excess_db[known].mean()
     # What the links to the gateways have in common is taken to hold between devices too.
-    excess_db = learned_db - nominal.loss_db.min(axis=1)
-    shared_db, spread_db = excess_db[known].mean(), excess_db[known].std()
-    doubt_db2 = np.minimum([member.loss_variance_db2 for member in members], _MOST_DOUBT_DB2)
+    path_loss = replace(
+        network.path_loss,
+        reference_loss_db=network.path_loss.reference_loss_db + mean_excess_db,
+        shadowing_db=min(excess_db[known].std(), _MOST_SHADOWING_DB),
+    )
+    # What is not known of a link's loss is simulated as more fading.
+    variances_db2 = [member.loss_variance_db2 for member in members]
     return replace(
         network,
-        loss_db=nominal.loss_db + np.where(known, excess_db, shared_db)[:, None],
-        path_loss=replace(
-            nominal.path_loss,
-            reference_loss_db=nominal.path_loss.reference_loss_db + shared_db,
-            shadowing_db=min(spread_db, _MOST_SHADOWING_DB),
-        ),
-        fading_db=np.sqrt(calibration.fading.predict() ** 2 + doubt_db2),
+        loss_db=network.loss_db + np.where(known, excess_db, mean_excess_db)[:, None],
+        path_loss=path_loss,
+        fading_db=np.sqrt(fading_db**2 + np.minimum(variances_db2, _MOST_LOSS_VARIANCE_DB2)),
     )

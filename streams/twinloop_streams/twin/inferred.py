@@ -13,15 +13,20 @@ from twinloop_streams.twin.calibration import FleetDefinition, Member
 
 _FRAMES_FOR_CHANNELS = 40  # by then a device has used each of eight channels, 96 times in 100
 _MOST_DEVICES = 1_000  # in the scenario; the members decide the real number
-_USUAL_PAYLOAD_BYTES = 20
+_USUAL_PAYLOAD_BYTES = 20  # assumed until a device reports its own
+_LEAST_PERIOD_S = 1e-3  # keeps the scenario valid, whatever rate the devices claim
 
 
 def _technologies_of(members: Sequence[Member]) -> list[Technology]:
-    """One for each member that shows its technology. A later one in the registry wins a tie."""
-    known, found = list(technologies().values())[::-1], []
+    """The technology of each member that shows one. A later one in the registry wins a tie."""
+    latest_first = list(technologies().values())[::-1]
+    found = []
     for member in members:
         profile = member.summary.profile
-        found += [each for each in known if each.recognises(profile.config, profile.region)][:1]
+        for technology in latest_first:
+            if technology.recognises(profile.config, profile.region):
+                found.append(technology)
+                break
     return found
 
 
@@ -33,6 +38,7 @@ def check_technology(scenario: Scenario, members: Sequence[Member]) -> None:
 
 
 def _heard(members: Sequence[Member]) -> Heard:
+    """The region and the number of channels that the members' frames show."""
     regions = (member.summary.profile.region for member in members)
     links = [member.link for member in members if member.link]
     channels = [
@@ -53,7 +59,7 @@ def _infer_scenario(members: Sequence[Member]) -> Scenario:
         "devices": {
             "count": min(max(len(members), 1), _MOST_DEVICES),
             "radius_m": technology.priors.radius_m,
-            "period_s": min(max(period_s, 1e-3), MAX_DURATION_S),
+            "period_s": min(max(period_s, _LEAST_PERIOD_S), MAX_DURATION_S),
             "payload_bytes": 1,
         },
         **technology.sections_for(_heard(members)),

@@ -14,10 +14,11 @@ from twinloop_sim.technologies.lorawan.measured import measured_chances
 from twinloop_streams.learners.frame_links.imputation import DRAWS
 from twinloop_streams.learners.frame_links.tally import DAY_S
 
-ENDS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
-_EXPLANATIONS = 8 * DRAWS
+ENDS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)  # the quantiles that bound an interval
+_EXPLANATIONS = 8 * DRAWS  # more would steady the interval's ends, and slow each answer
 # A step of spreading factor gains 2 to 3 dB, and a radio's steps of power are as uneven.
 _STEP_GAINS = (2 / 2.5, 3 / 2.5)
+# The ranges that two unknowns of ``Explanation`` are drawn from. Wider ones widen the intervals.
 _POWER_EXPONENTS = (0.1, 0.5)
 _BURSTS_S = (0.05, 1.5)
 _SHARED_WEATHER = 0.5  # the correlation between two links' days
@@ -72,8 +73,9 @@ def possibilities(network: Network, settings: Settings, *, changes_power: bool) 
 
     :param changes_power: whether the power is a new one, or whatever each device has today
     """
-    links, random = network.measured, np.random.default_rng(1)
+    links = network.measured
     assert links is not None
+    random = np.random.default_rng(1)
     chances = [
         measured_chances(network, settings, how) for how in _explanations(links, changes_power)
     ]
@@ -84,7 +86,8 @@ def possibilities(network: Network, settings: Settings, *, changes_power: bool) 
     error = np.sqrt(links.day_share / np.maximum(links.days, 1.0))
     score += error * _scores(random, len(network), _SHARED_WEATHER)
     # That error holds the part of a weak frame's chance that lies between days; this is the rest.
-    strong, chance = ndtr(score), ndtr(score) * not_taken
+    strong = ndtr(score)
+    chance = strong * not_taken
     between_days = links.day_share * not_taken * (1 - strong) / np.maximum(1 - chance, 1e-9)
     frames = links.frames / (1 - between_days)
     long_run = _with_sampling_error(chance, frames, _scores(random, len(network), 0.0))
@@ -97,6 +100,5 @@ def possibilities(network: Network, settings: Settings, *, changes_power: bool) 
         1 / (network.period_s / DAY_S + 1 / links.frames),
         _scores(random, len(network), 0.0),
     )
-    return Possibilities(
-        measured_chances(network, settings, Explanation()).total, long_run, one_day
-    )
+    middle = measured_chances(network, settings, Explanation()).total
+    return Possibilities(middle, long_run, one_day)

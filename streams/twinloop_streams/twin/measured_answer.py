@@ -15,7 +15,7 @@ from twinloop_streams.learners.frame_links.tally import DAY_S
 from twinloop_streams.twin.link_intervals import ENDS, possibilities
 
 DAILY = "daily_delivery_pct"
-_NOTABLE_OUTAGE_PCT = 1.0
+_NOTABLE_OUTAGE_PCT = 1.0  # of the frames; less is not worth a caution
 
 
 def _interval(middle_pct: float, possible: Floats, expected: float) -> tuple[float, float]:
@@ -30,7 +30,8 @@ def with_measured_links(
     estimate: Estimate, network: Network, settings: Settings, *, changes_power: bool
 ) -> Estimate:
     """Take the outages off an estimate, and give delivery the intervals of the links."""
-    links, radio_pct = network.measured, estimate.kpis["delivery_pct"]
+    links = network.measured
+    radio_pct = estimate.kpis["delivery_pct"]
     if links is None or radio_pct is None or not links.is_known.any():
         return estimate
     possible = possibilities(network, settings, changes_power=changes_power)

@@ -21,13 +21,16 @@ Horizon = Literal["typical", "now"]
 
 _PRESENT_FRAMES = 60  # that the present rests on
 _DRAW_SCORES = np.append(0.0, ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
-_LEAST_DAY_SHARE, _MOST_DAY_SHARE = 0.02, 0.9
+# The share of a level's variance that lies between days is never taken as none, or as all.
+_LEAST_DAY_SHARE = 0.02
+_MOST_DAY_SHARE = 0.9
 # A record shorter than two days cannot show how days differ, so this share is assumed for it.
-_UNSEEN_DAY_SHARE, _UNSEEN_DAYS = 0.3, 2.0
+_UNSEEN_DAY_SHARE = 0.3
+_UNSEEN_DAYS = 2.0
 _MOST_ADR_CUT_DB = 12.0  # from 14 dBm to the 2 dBm that most radios stop at
 _ADR_MARGIN_DB = 10.0  # that servers keep in hand when they lower the power
 _MOST_PAIRS = 1_000_000  # of a device and a gateway
-_UNHEARD_DB = 300.0
+_UNHEARD_DB = 300.0  # a loss that no signal survives
 
 
 def is_fitted(member: Member) -> bool:
@@ -42,7 +45,10 @@ def has_unknown_power(member: Member) -> bool:
 
 
 def _unknown_power_db(member: Member, link: Link, assumed_dbm: float) -> float:
-    """ADR lowers the power only at the fastest rate, and only while it has its margin left."""
+    """How far ADR may have lowered a member's power.
+
+    It does so only at the fastest rate, and only while it has its margin left.
+    """
     factor = member.summary.profile.config.get("spreading_factor", phy.SPREADING_FACTORS[0])
     if not has_unknown_power(member) or factor > phy.SPREADING_FACTORS[0]:
         return 0.0
@@ -52,7 +58,8 @@ def _unknown_power_db(member: Member, link: Link, assumed_dbm: float) -> float:
 
 
 def _long_run_row(member: Member, link: Link, assumed_dbm: float) -> dict[str, Any]:
-    tally, shape = link.typical, link.shape
+    tally = link.typical
+    shape = link.shape
     assert tally is not None and shape is not None
     levels_db = unpack(tally.levels)
     dead = shape.dead_share

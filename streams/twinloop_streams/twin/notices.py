@@ -13,7 +13,7 @@ from twinloop_streams.twin.measured_links import has_unknown_power
 from twinloop_streams.twin.twin import Twin
 
 _NOTABLE_PCT = 5.0  # of the frames sent; ordinary networks lose a few percent without a reason
-_NOTABLE_CHANNEL_PCT = 2.0
+_NOTABLE_CHANNEL_PCT = 2.0  # lower, because a loss to particular channels can be acted on
 
 
 class Notice(Struct, frozen=True, omit_defaults=True):
@@ -66,7 +66,8 @@ def _link_notices(link: Link) -> Iterator[tuple[str, str]]:
             f"its signal changed for good near {_moment(link.changed_at)} UTC, so earlier frames "
             "no longer count",
         )
-    causes, shape = causes_of(link), link.shape
+    causes = causes_of(link)
+    shape = link.shape
     if causes is None or shape is None:
         return
     if shape.dead_channels_hz:

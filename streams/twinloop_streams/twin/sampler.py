@@ -17,8 +17,10 @@ from twinloop_sim.limits import MAX_DURATION_S
 
 _RUNS = 4  # each has its own guess at the links between devices
 _LARGE_FLEET = 400  # devices, for which a quarter of the runs average well enough
-_DETUNING = 0.04
-_LEAST_PACKETS_EACH = 4  # in a run
+_TINY_FLEET = 2  # devices, which have hardly any links between them to guess at
+_DETUNING = 0.04  # of a device's rate; more sweeps the phases sooner, but distorts the load
+_DETUNING_STREAM = 4  # keeps its random numbers apart from others of the same seed
+_LEAST_PACKETS_EACH = 4  # in a run, so that a device of a large fleet still has figures of its own
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,13 @@ class Rates:
     collisions: Collisions | None
 
     def kpis(self, packets: Floats, latencies: Floats, seconds: Floats, attempted: Floats) -> Kpis:
-        """The KPIs of a group, with the devices weighed as the measurements weigh them."""
+        """The KPIs of a group, with the devices weighed as the measurements weigh them.
+
+        :param packets: each device's weight in the delivery
+        :param latencies: its weight in the latency
+        :param seconds: its weight in the power
+        :param attempted: its weight in the transmissions for each packet
+        """
         latencies = np.where(np.isnan(self.latency_ms), 0.0, latencies)
         return {
             "delivery_pct": ratio(100 * self.delivery @ packets, packets.sum()),
@@ -45,19 +53,25 @@ class Rates:
         }
 
     def kpis_of(self, chosen: Floats) -> Kpis:
+        """The KPIs of the devices for which ``chosen`` is 1, weighed by their simulated traffic."""
         packets = chosen * self.sent
         return self.kpis(packets, packets * self.delivery, chosen, packets)
 
 
 def pool(outcomes: list[Outcome]) -> Rates:
+    """Combine several runs of one network into each device's rates."""
+
     def total(field: str) -> Floats:
         return np.sum([getattr(outcome, field) for outcome in outcomes], axis=0, dtype=float)
 
-    sent, delivered, state_s = total("sent"), total("delivered"), total("state_s")
+    sent = total("sent")
+    delivered = total("delivered")
+    state_s = total("state_s")
     seconds = state_s.sum(axis=1)
 
-    def per_packet(counts: Floats) -> Floats:  # a device that sent nothing is taken as average
-        return np.where(sent > 0, counts / np.maximum(sent, 1), counts.sum() / max(sent.sum(), 1))
+    def per_packet(counts: Floats) -> Floats:
+        average = counts.sum() / max(sent.sum(), 1)  # for a device that sent nothing
+        return np.where(sent > 0, counts / np.maximum(sent, 1), average)
 
     return Rates(
         sent=sent,
@@ -81,6 +95,18 @@ def _pool_collisions(outcomes: list[Outcome]) -> Collisions | None:
     )
 
 
+def _detuning(network: Network, seed: int, runs: int) -> Floats:
+    """The share by which each device's rate is raised in even runs, and lowered in odd ones.
+
+    Periodic senders that meet once meet again, so a run would hang on its phases. Rates that are a
+    little off sweep through all phases, and the errors of a pair of runs cancel.
+    """
+    if runs % 2 or network.scenario.devices.arrivals != "periodic":
+        return np.zeros(len(network))
+    random = np.random.default_rng([seed, _DETUNING_STREAM])
+    return random.uniform(-_DETUNING, _DETUNING, len(network))
+
+
 class Sampler:
     """Holds the packets of a few runs, so that whatever is compared meets the same ones."""
 
@@ -90,30 +116,32 @@ class Sampler:
         seeds = [replication_seed(seed, run) for run in range(runs)]
         self._engine = engine
         self._sites = [replace(network, duration_s=duration_s, site_seed=seed) for seed in seeds]
-        # Periodic senders that meet once meet again, so a run would hang on its phases. Rates that
-        # are a little off sweep through all phases, and pairs of runs are off in opposite ways.
-        detuning = np.random.default_rng([seed, 4]).uniform(-_DETUNING, _DETUNING, len(network))
-        detuning *= runs % 2 == 0 and network.scenario.devices.arrivals == "periodic"
-        self._traffic = [
-            draw_traffic(
-                replace(site, period_s=site.period_s / (1 + (-1) ** run * detuning)), site.site_seed
-            )
-            for run, site in enumerate(self._sites)
-        ]
+        detuning = _detuning(network, seed, runs)
+        self._traffic = []
+        for run, site in enumerate(self._sites):
+            sign = -1 if run % 2 else 1
+            detuned = replace(site, period_s=site.period_s / (1 + sign * detuning))
+            self._traffic.append(draw_traffic(detuned, site.site_seed))
 
     @classmethod
     def of_size(cls, network: Network, seed: int, packets: float, runs: int = _RUNS) -> "Sampler":
-        if len(network) >= _LARGE_FLEET or len(network) <= 2:
+        """A sampler whose runs together hold about this many packets."""
+        if len(network) >= _LARGE_FLEET or len(network) <= _TINY_FLEET:
             runs = max(runs // _RUNS, 1)
-        packets = max(packets / runs, _LEAST_PACKETS_EACH * len(network))
-        return cls(network, seed, runs, min(packets / (1 / network.period_s).sum(), MAX_DURATION_S))
+        packets_per_run = max(packets / runs, _LEAST_PACKETS_EACH * len(network))
+        packets_per_s = (1 / network.period_s).sum()
+        return cls(network, seed, runs, min(packets_per_run / packets_per_s, MAX_DURATION_S))
 
     def outcomes(self, settings: Settings, network: Network | None = None) -> Iterator[Outcome]:
-        """``network`` stands in for the sampler's own, with the same devices and traffic."""
+        """Simulate each run under these settings.
+
+        :param network: stands in for the sampler's own, and has the same devices and traffic
+        """
         for site, traffic in zip(self._sites, self._traffic, strict=True):
             if network is not None:
                 site = replace(network, duration_s=site.duration_s, site_seed=site.site_seed)
             yield self._engine(site, settings, traffic)
 
     def rates(self, settings: Settings, network: Network | None = None) -> Rates:
+        """Simulate the runs as ``outcomes`` does, and pool them."""
         return pool(list(self.outcomes(settings, network)))

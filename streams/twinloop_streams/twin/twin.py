@@ -35,9 +35,27 @@ _FOLLOWERS = {
     "delivery_pct": {"bytes_per_joule": 1},
 }
 
+# Added to each payload in the measure of load: IEEE 802.15.4's 6 bytes of PHY overhead, and 11 of
+# MAC header and checksum with short addresses.
+_OVERHEAD_BYTES = 17
+_LOAD_RATIO = 4  # loads in this ratio are as far apart as the ends of a parameter's range
+
+
+def _scale_followers(kpis: Kpis, kpi: str, ratio: float) -> None:
+    """Move the KPIs that follow ``kpi``, which has been multiplied by ``ratio``."""
+    for follower, exponent in _FOLLOWERS[kpi].items():
+        if value := kpis.get(follower):
+            kpis[follower] = value * ratio**exponent
+
 
 class Twin:
-    """Its devices are those that have reported, or the scenario's until one does."""
+    """A fleet's scenario, together with what has been learned about it.
+
+    Its devices are those that have reported, or the scenario's until one does.
+
+    :param calibration: None if nothing has been learned yet
+    :param horizon: whether measured links are taken as in the long run, or as in the last windows
+    """
 
     def __init__(
         self,
@@ -48,13 +66,14 @@ class Twin:
     ) -> None:
         self.horizon = horizon
         self.members = sorted(members, key=lambda member: natural_order(member.name))
-        self.scenario = scenario = scenario_of(definition, self.members)
-        basis = f"{scenario.technology} {scenario.devices.hardware or 'default'}"
+        self.scenario = scenario_of(definition, self.members)
+        basis = f"{self.scenario.technology} {self.scenario.devices.hardware or 'default'}"
         if calibration is None or calibration.basis != basis:
             # Versions only ever rise, even when other hardware makes the learning start again.
             version = calibration.version if calibration else 0
             calibration = Calibration(definition.name, basis, version, drifted_at=version)
-        self.calibration, self.definition = calibration, definition
+        self.calibration = calibration
+        self.definition = definition
 
     def at(self, horizon: Horizon) -> "Twin":
         """The same fleet, under the conditions of the long run or of the last windows."""
@@ -83,12 +102,18 @@ class Twin:
 
     @property
     def real_part(self) -> "Twin":
-        """Simulated devices put nothing on the air, so measurements are judged without them."""
+        """The twin without its simulated devices.
+
+        They put nothing on the air, so measurements are judged without them.
+        """
         return self._without_simulated or self
 
     @cached_property
     def _without_simulated(self) -> "Twin | None":
-        """Never ``self``: a twin in a cycle would outlive its window, with all its members."""
+        """The twin of the real devices, or None if all are real.
+
+        To cache ``self`` would make a cycle, and the twin would outlive its window.
+        """
         real = [member for member in self.members if not member.is_simulated]
         is_hybrid = len(real) < len(self.members)
         return Twin(self.definition, self.calibration, real, self.horizon) if is_hybrid else None
@@ -96,25 +121,29 @@ class Twin:
     @cached_property
     def configs(self) -> list[Config]:
         """What each device runs now."""
-        defaults, parameters = self.default_config, self.scenario.parameters
+        defaults = self.default_config
+        parameters = self.scenario.parameters
         reported = [member.summary.profile.config for member in self.members]
         reported = reported or [{}] * self.scenario.devices.number
         return [config_in_force(config, defaults, parameters) for config in reported]
 
     @cached_property
     def settings(self) -> Settings:
+        """What the devices run now, as the simulator takes it."""
         return per_device(self.configs)
 
     @cached_property
     def nominal(self) -> Network:
+        """The real devices and their traffic, with the scenario's links and currents."""
         return nominal_network(self.scenario, self.members)
 
     @cached_property
     def network(self) -> Network:
+        """The calibrated network, as it was when this was first used."""
         return self.network_as_learned()
 
     def network_as_learned(self) -> Network:
-        """Built anew, so that it holds what was learned since ``network`` was first used."""
+        """Build the calibrated network anew, with what was learned since ``network`` was used."""
         network = calibrated_network(self.nominal, self.members, self.calibration)
         assumed_dbm = self.default_config["tx_power_dbm"]
         return with_measured_links(network, self.members, self.horizon, assumed_dbm)
@@ -127,15 +156,16 @@ class Twin:
 
     def situation(self, network: Network, settings: Settings) -> Floats:
         """Where the offsets are looked up: the mean of each parameter, and the offered load."""
-        place = [
-            np.mean(settings[name]) / (float(parameter.values[-1] - parameter.values[0]) or 1.0)
-            for name, parameter in self._axes.items()
-        ]
-        load = (network.payload_bytes + 17) @ (1 / network.period_s) / len(network.gateways_m)
-        return np.array([*place, math.log(load, 4)])
+        coordinates = []
+        for name, parameter in self._parameters.items():
+            span = float(parameter.values[-1] - parameter.values[0]) or 1.0
+            coordinates.append(np.mean(settings[name]) / span)
+        bytes_per_s = (network.payload_bytes + _OVERHEAD_BYTES) @ (1 / network.period_s)
+        load_per_gateway = bytes_per_s / len(network.gateways_m)
+        return np.array([*coordinates, math.log(load_per_gateway, _LOAD_RATIO)])
 
     @cached_property
-    def _axes(self) -> Mapping[str, Parameter]:
+    def _parameters(self) -> Mapping[str, Parameter]:
         return self.scenario.parameters
 
     def correct(
@@ -145,33 +175,44 @@ class Twin:
         noise: Mapping[str, float] | None = None,
         stretch: Mapping[str, float] | None = None,
     ) -> Estimate:
-        """Add the learned offsets. ``noise`` widens the intervals, on the offsets' scale."""
-        estimate, calibration = Estimate(dict(raw), {}), self.calibration
+        """Add the learned offsets to simulated KPIs, and give them intervals.
+
+        :param raw: the KPIs as simulated
+        :param situation: as ``situation`` gives it for that simulation
+        :param noise: a standard deviation for each KPI, on the offsets' scale, that widens its
+            interval
+        :param stretch: a factor for each KPI, that its interval's width is multiplied by
+        """
+        noise = noise or {}
+        stretch = stretch or {}
+        window = self.calibration.version + 1
+        estimate = Estimate(dict(raw), {})
         for kpi in TRACKED:
-            estimate.intervals[kpi] = None
-            if (value := raw[kpi]) is None:
+            value = raw[kpi]
+            if value is None:
+                estimate.intervals[kpi] = None
                 continue
-            offset, doubt = calibration.offsets.predict(kpi, situation, calibration.version + 1)
+            offset, deviation = self.calibration.offsets.predict(kpi, situation, window)
             if kpi == "delivery_pct" and self.is_heard_by_frame:
                 offset = 0.0
             centre = warp(kpi, value) + offset
-            margin = Z_SCORE * math.hypot(doubt, (noise or {}).get(kpi, 0.0))
-            margin *= (stretch or {}).get(kpi, 1.0)
-            estimate.kpis[kpi] = corrected = unwarp(kpi, centre)
+            margin = Z_SCORE * math.hypot(deviation, noise.get(kpi, 0.0)) * stretch.get(kpi, 1.0)
+            corrected = unwarp(kpi, centre)
+            estimate.kpis[kpi] = corrected
             estimate.intervals[kpi] = unwarp(kpi, centre - margin), unwarp(kpi, centre + margin)
-            for follower, power in _FOLLOWERS[kpi].items():
-                if value and corrected and (follows := estimate.kpis.get(follower)):
-                    estimate.kpis[follower] = follows * (corrected / value) ** power
+            if value and corrected:
+                _scale_followers(estimate.kpis, kpi, corrected / value)
         if (backhaul_ms := raw.get("backhaul_ms")) is not None:
             estimate.kpis["end_to_end_ms"] = (estimate.kpis["latency_ms"] or 0.0) + backhaul_ms
         return estimate
 
     def reshape_latency(self, kpis: Kpis, situation: Floats) -> Kpis:
         """Give the percentiles the shape that real latencies have had, around the same mean."""
-        offsets, window = self.calibration.offsets, self.calibration.version + 1
-        values = sorted(
-            value * math.exp(offsets.predict(name, situation, window)[0])
-            for name in PERCENTILES
-            if (value := kpis[name]) is not None
-        )
-        return kpis | dict(zip(PERCENTILES, values, strict=False))
+        window = self.calibration.version + 1
+        values = []
+        for name in PERCENTILES:
+            if (value := kpis[name]) is not None:
+                offset, _ = self.calibration.offsets.predict(name, situation, window)
+                values.append(value * math.exp(offset))
+        # Each percentile has an offset of its own, which may have put them out of order.
+        return kpis | dict(zip(PERCENTILES, sorted(values), strict=False))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from twinloop_sim.arrays import Ints
+from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.engines import (
     EngineSpec,
     affordable_replications,
@@ -32,16 +32,19 @@ from twinloop_streams.twin.twin import Twin
 
 # A fleet of a few devices needs more than its scenario's duration for the simulation's own noise
 # to be small: this many packets leave a quarter of a point.
-_LEAST_PACKETS, _MOST_RUNS = 40_000, 64
+_LEAST_PACKETS = 40_000
+_MOST_RUNS = 64  # each has a fixed cost, however few its packets
+_LINKS_PER_PACKET = 20  # this many links between devices cost about as much as one packet
 
 
 def estimate_from(twin: Twin, outcomes: Sequence[Outcome]) -> Estimate:
+    """Summarise runs of one network and its settings, and add the twin's learned offsets."""
     samples = [outcome.kpis() for outcome in outcomes]
     return _corrected(twin, samples, outcomes[0].network, outcomes[0].settings)
 
 
 def _corrected(twin: Twin, samples: list[Kpis], network: Network, settings: Settings) -> Estimate:
-    """Its intervals hold both the simulation's noise and the twin's doubt."""
+    """Correct simulated KPIs. The intervals hold the runs' noise and the offsets' uncertainty."""
     raw = summarise(samples)
     noise = {
         kpi: (warp(kpi, interval[1]) - warp(kpi, raw.kpis[kpi] or 0.0)) / Z_SCORE
@@ -50,50 +53,98 @@ def _corrected(twin: Twin, samples: list[Kpis], network: Network, settings: Sett
     }
     situation = twin.situation(network, settings)
     corrected = twin.correct(raw.kpis, situation, noise)
-    kpis, intervals = twin.reshape_latency(corrected.kpis, situation), {}
+    kpis = twin.reshape_latency(corrected.kpis, situation)
+    intervals = {}
     for kpi, interval in raw.intervals.items():
         scale = (kpis[kpi] or 0.0) / (raw.kpis[kpi] or 1.0)
         intervals[kpi] = interval and (interval[0] * scale, interval[1] * scale)
     return Estimate(kpis, intervals | corrected.intervals)
 
 
-def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tuple[Network, Ints]:
-    """Added devices are like those known, and each keeps its own departure from the path loss."""
-    network, before = twin.network, twin.scenario
+def _changed_scenario(twin: Twin, devices: Mapping[str, Any], given: Mapping[str, Any]) -> Scenario:
+    """The twin's scenario with a question's changes. A None in ``given`` changes nothing."""
+    layout = dict(devices)
+    if "positions_m" in layout:
+        layout.setdefault("count", None)
+    elif "count" in layout and twin.scenario.devices.positions_m:
+        # The listed positions are for another number of devices, so a disc takes their place.
+        radius_m = float(np.linalg.norm(twin.network.devices_m, axis=1).max()) or 1.0
+        layout = {"positions_m": None, "radius_m": radius_m} | layout
+    changes = {key: value for key, value in given.items() if value is not None}
+    changes |= {"devices": layout, "peak": None, "rule": None}
+    return twin.scenario.changed(changes, "what-if")
+
+
+def _source_rows(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> Ints:
+    """For each device of the question, the row of the known device that it is modelled on."""
+    known = len(twin.network)
     is_resized = "count" in devices or "positions_m" in devices
-    count = scenario.devices.number if is_resized else len(network)
-    source = np.arange(count) * len(network) // count
-    devices_m = network.devices_m[source]
-    if "positions_m" in devices or {"count", "radius_m"} <= devices.keys():
-        devices_m = place_devices_m(scenario.devices)
-    elif "radius_m" in devices:
-        radius_m = before.devices.radius_m or np.linalg.norm(devices_m, axis=1).max() or 1.0
-        devices_m = devices_m * (scenario.devices.radius_m or radius_m) / radius_m
-    gateways_m = twin.nominal.gateways_m
-    if scenario.gateways != before.gateways:
-        gateways_m = place_gateways_m(scenario)
-    if twin.members:
-        excess_db = (network.loss_db.min(axis=1) - twin.nominal.loss_db.min(axis=1))[source, None]
-    else:
-        excess_db = np.zeros((count, 1))
-        devices_m = place_devices_m(scenario.devices)
+    count = scenario.devices.number if is_resized else known
+    return np.arange(count) * known // count
 
-    path_loss = scenario.path_loss
-    if "positions_m" in devices and (model := twin.calibration.path_loss):
-        path_loss, excess_db = LearnedLoss.of(model), 0 * excess_db
-    index, loss_db = links_to_gateways(scenario, path_loss, devices_m, gateways_m)
-    loss_db = loss_db + excess_db
-    is_moved = {"positions_m", "radius_m"} & devices.keys() or scenario.gateways != before.gateways
+
+def _positions_m(
+    twin: Twin, scenario: Scenario, devices: Mapping[str, Any], source: Ints
+) -> Floats:
+    """Where the devices of the question are: placed anew, spread to a new radius, or as now."""
+    is_new_layout = "positions_m" in devices or ("count" in devices and "radius_m" in devices)
+    if is_new_layout or not twin.members:
+        return place_devices_m(scenario.devices)
+    devices_m = twin.network.devices_m[source]
+    if "radius_m" not in devices:
+        return devices_m
+    radius_m = twin.scenario.devices.radius_m or np.linalg.norm(devices_m, axis=1).max() or 1.0
+    return devices_m * (scenario.devices.radius_m or radius_m) / radius_m
+
+
+def _links(
+    twin: Twin, scenario: Scenario, devices: Mapping[str, Any], source: Ints, devices_m: Floats
+) -> tuple[Floats, Ints, Floats]:
+    """The gateways' positions, and the gateway and the loss of each link from each device.
+
+    A device keeps its own departure from the path loss, unless a learned model covers its place.
+    """
+    network = twin.network
+    has_new_gateways = scenario.gateways != twin.scenario.gateways
+    is_moved = "positions_m" in devices or "radius_m" in devices or has_new_gateways
     if network.measured and not is_moved:  # it may have more gateways than the scenario knows of
-        gateways_m = network.gateways_m
-        index, loss_db = network.gateway_index[source], network.loss_db[source]
+        return network.gateways_m, network.gateway_index[source], network.loss_db[source]
 
-    def each(key: str) -> Any:
+    gateways_m = place_gateways_m(scenario) if has_new_gateways else twin.nominal.gateways_m
+    path_loss = scenario.path_loss
+    excess_db: Floats = np.zeros(len(source))
+    if "positions_m" in devices and twin.calibration.path_loss:
+        path_loss = LearnedLoss.of(twin.calibration.path_loss)
+    elif twin.members:
+        excess_db = (network.loss_db.min(axis=1) - twin.nominal.loss_db.min(axis=1))[source]
+    index, loss_db = links_to_gateways(scenario, path_loss, devices_m, gateways_m)
+    return gateways_m, index, loss_db + excess_db[:, None]
+
+
+def _changed_network(
+    twin: Twin, scenario: Scenario, devices: Mapping[str, Any], source: Ints
+) -> Network:
+    """The twin's network under a changed scenario. Added devices are like those that are known.
+
+    :param devices: the keys of the scenario's section that the question changes
+    :param source: as ``_source_rows`` gives it
+    """
+    network = twin.network
+    devices_m = _positions_m(twin, scenario, devices, source)
+    gateways_m, index, loss_db = _links(twin, scenario, devices, source, devices_m)
+    backhaul = network.backhaul
+    if scenario.backhaul != twin.scenario.backhaul:
+        backhaul = scenario.backhaul
+    currents_ma = network.currents_ma[source % len(network.currents_ma)]
+    if scenario.hardware != twin.scenario.hardware:
+        currents_ma = scenario.hardware.currents_ma
+
+    def asked_or_known(key: str) -> Floats:
         if key in devices:
-            return np.full(count, float(getattr(scenario.devices, key)))
+            return np.full(len(source), float(getattr(scenario.devices, key)))
         return getattr(network, key)[source]
 
-    reshaped = replace(
+    return replace(
         network,
         scenario=scenario,
         devices_m=devices_m,
@@ -102,21 +153,20 @@ def _reshape(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> tupl
         gateway_index=index,
         loss_db=loss_db,
         measured=network.measured and network.measured.of(source),
-        backhaul=network.backhaul if scenario.backhaul == before.backhaul else scenario.backhaul,
+        backhaul=backhaul,
         fading_db=network.fading_db[source],
-        currents_ma=network.currents_ma[source % len(network.currents_ma)],
-        period_s=each("period_s"),
-        payload_bytes=each("payload_bytes"),
+        currents_ma=currents_ma,
+        period_s=asked_or_known("period_s"),
+        payload_bytes=asked_or_known("payload_bytes"),
     )
-    if scenario.hardware != before.hardware:
-        reshaped = replace(reshaped, currents_ma=scenario.hardware.currents_ma)
-    return reshaped, source
 
 
 def with_changes(twin: Twin, settings: Settings, config: Mapping[str, Any]) -> Settings:
+    """Lay ``config`` over every device's settings. Raises ``InputError`` if that is not valid."""
     changed = {**settings, **check_values(twin.scenario.parameters, config)}
     if broken := broken_order(twin.scenario.parameters, changed):
-        raise InputError(f"{broken[0]} must be at most {broken[1]}, on every device")
+        name, limit = broken
+        raise InputError(f"{name} must be at most {limit}, on every device")
     return changed
 
 
@@ -133,36 +183,42 @@ def what_if(
     engine: str = "fast",
     horizon: Horizon = "typical",
 ) -> Estimate:
-    """``config`` is laid over each device's own, and ``devices`` over the scenario's section."""
+    """Predict the fleet's KPIs after a change.
+
+    ``duration_s``, ``resolution``, ``focus`` and ``backhaul`` change the scenario's keys of those
+    names, where they are given.
+
+    :param config: settings that are laid over each device's own; it may also give ``gateways``
+    :param devices: keys that are laid over the scenario's section of that name
+    :param horizon: whether measured links are taken as in the long run, or as in the last windows
+    """
     twin = twin.at(horizon)
-    config, layout = dict(config), dict(devices)
-    if "positions_m" in layout:
-        layout.setdefault("count", None)
-    elif "count" in layout and twin.scenario.devices.positions_m:
-        radius_m = float(np.linalg.norm(twin.network.devices_m, axis=1).max()) or 1.0
-        layout = {"positions_m": None, "radius_m": radius_m} | layout
+    config = dict(config)
     given = {
         "duration_s": duration_s,
         "resolution": resolution,
         "focus": focus,
         "backhaul": backhaul,
     }
-    changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-    changes |= {"devices": layout, "peak": None, "rule": None}
-    if "gateways" in config:
-        changes["config"] = {"gateways": config.pop("gateways")}
-    scenario = twin.scenario.changed(changes, "what-if")
-    network, source = _reshape(twin, scenario, devices)
-    settings: Settings = {
-        name: np.asarray(values)[source] for name, values in twin.settings.items()
-    }
+    if "gateways" in config:  # it belongs to the site, and not to each device
+        given["config"] = {"gateways": config.pop("gateways")}
+    scenario = _changed_scenario(twin, devices, given)
+    source = _source_rows(twin, scenario, devices)
+    network = _changed_network(twin, scenario, devices, source)
+
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
-    settings = with_changes(twin, settings, config)
-    estimate = _answer(twin, network, settings, seed, load_engine(engine))
+    present = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
+    settings = with_changes(twin, present, config)
+    estimate = _simulate(twin, network, settings, seed, load_engine(engine))
+    return _with_measured_links(estimate, network, settings, changes_power="tx_power_dbm" in config)
+
+
+def _with_measured_links(
+    estimate: Estimate, network: Network, settings: Settings, *, changes_power: bool
+) -> Estimate:
+    """Add the cautions, outages and intervals of the network's measured links, if it has any."""
     if network.measured is None or estimate.resolution is None:
         return estimate
-
-    changes_power = "tx_power_dbm" in config
     cautions = [
         estimate.resolution.caution,
         *measured_answer.cautions(network.measured, settings, changes_power=changes_power),
@@ -173,30 +229,45 @@ def what_if(
     )
 
 
-def _answer(
-    twin: Twin, network: Network, settings: Settings, seed: int, spec: EngineSpec
-) -> Estimate:
-    scenario, packets = network.scenario, network.frames
-    if (work := scenario.work(len(network), packets)) > (
-        most := MAX_FRAMES_PER_RUN // spec.frame_cost
-    ):
+def _check_size(network: Network, spec: EngineSpec) -> None:
+    """Raise ``LimitError`` if one run would be too much work for this engine."""
+    work = network.scenario.work(len(network), network.frames)
+    most = MAX_FRAMES_PER_RUN // spec.frame_cost
+    if work > most:
         raise LimitError(
             f"this comes to {work:,.0f} packets, and the limit is {most:,}; "
             "give a shorter duration_s"
         )
-    if scenario.is_mixed(len(network), packets):
-        from twinloop_sim.scale.mixed import run_mixed
 
-        tally, levels = run_mixed(network, settings, replication_seed(seed, 0), spec.run)
-        kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
-        return replace(_corrected(twin, [kpis], network, settings), resolution=levels)
-    runs = affordable_replications(max(packets, len(network) ** 2 / 20), spec)  # links cost too
+
+def _plan_runs(network: Network, spec: EngineSpec) -> tuple[int, float]:
+    """How many runs to make, and the seconds that each simulates."""
+    scenario = network.scenario
+    packets = network.frames
+    cost_in_packets = max(packets, len(network) ** 2 / _LINKS_PER_PACKET)
+    runs = affordable_replications(cost_in_packets, spec)
     duration_s = scenario.run_s
     if network.measured and runs * packets < _LEAST_PACKETS:
         if scenario.duration_s is None:
             duration_s = min(duration_s * _LEAST_PACKETS / (runs * packets), MAX_DURATION_S)
         pairs = math.ceil(_LEAST_PACKETS * scenario.run_s / (2 * packets * duration_s))
         runs = min(max(2 * pairs, runs), _MOST_RUNS)
+    return runs, duration_s
+
+
+def _simulate(
+    twin: Twin, network: Network, settings: Settings, seed: int, spec: EngineSpec
+) -> Estimate:
+    """Simulate the network at the resolution that its size calls for, and correct the result."""
+    _check_size(network, spec)
+    scenario = network.scenario
+    if scenario.is_mixed(len(network), network.frames):
+        from twinloop_sim.scale.mixed import run_mixed
+
+        tally, levels = run_mixed(network, settings, replication_seed(seed, 0), spec.run)
+        kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
+        return replace(_corrected(twin, [kpis], network, settings), resolution=levels)
+    runs, duration_s = _plan_runs(network, spec)
     sampler = Sampler(network, seed, runs, duration_s, spec.run)
     levels = Levels(len(network), caution=scenario.radio.caution(network, settings))
     return replace(estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels)
