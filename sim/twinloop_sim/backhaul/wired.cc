@@ -12,18 +12,26 @@ using namespace ns3;
 
 namespace {
 
-struct Message { double startS; std::vector<int> route; size_t hop = 0; };
+constexpr uint16_t IPV4_ETHERTYPE = 0x0800;  // a point-to-point device accepts only IP
+
+struct Message {
+    double startS;
+    std::vector<int> route;  // the numbers of its edges
+    size_t hop = 0;          // how many of them it has entered
+};
 
 std::vector<Message> messages;
 std::vector<double> delaysMs;
 std::vector<NetDeviceContainer> edges;
 
+// Reads the next number of the input.
 double Next() {
     double value = 0;
     NS_ABORT_MSG_IF(std::fread(&value, sizeof value, 1, stdin) != 1, "short input");
     return value;
 }
 
+// Sends a message over its next edge, or records its delay if it has crossed the last.
 void Forward(uint32_t number, uint32_t bytes) {
     Message& message = messages[number];
     if (message.hop == message.route.size()) {
@@ -33,7 +41,7 @@ void Forward(uint32_t number, uint32_t bytes) {
     auto packet = Create<Packet>(bytes);
     packet->AddPacketTag(FlowIdTag(number));
     NetDeviceContainer& edge = edges[message.route[message.hop++]];
-    edge.Get(0)->Send(packet, edge.Get(1)->GetAddress(), 0x0800);
+    edge.Get(0)->Send(packet, edge.Get(1)->GetAddress(), IPV4_ETHERTYPE);
 }
 
 bool Arrived(Ptr<NetDevice>, Ptr<const Packet> packet, uint16_t, const Address&) {

@@ -31,6 +31,7 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    """Read a file as JSON if it starts with a brace, and else as TOML."""
     text = read_text(path)
     try:
         return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
@@ -41,21 +42,31 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def describe(problem: Mapping[str, Any]) -> str:
-    """One of pydantic's complaints, as place and cause."""
+    """Put one of pydantic's validation errors into words, as its place and its cause.
+
+    >>> describe({"loc": ("radio", "tx_power_dbm"), "type": "missing"})
+    'radio.tx_power_dbm: is required'
+    """
     place = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "value_error":
         cause = str(problem["ctx"]["error"])
     elif problem["type"] == "missing":
         cause = "is required"
     else:
-        cause = f"{problem['msg'][0].lower()}{problem['msg'][1:]}, not {problem['input']!r:.60}"
+        message = problem["msg"]
+        cause = f"{message[0].lower()}{message[1:]}, not {problem['input']!r:.60}"
     return f"{place}: {cause}" if place else cause
 
 
 def validate(model: type[SectionT], data: Any, source: object) -> SectionT:
+    """Check data against a model, and report the first problem as one of Twinloop's errors.
+
+    :param source: Where the data came from, such as a path. The error's message starts with it.
+    """
     try:
         return model.model_validate(data)
     except ValidationError as error:
         problem = error.errors()[0]
-        too_large = isinstance(problem.get("ctx", {}).get("error"), LimitError)
-        raise (LimitError if too_large else InputError)(f"{source}: {describe(problem)}") from error
+        cause = problem.get("ctx", {}).get("error")
+        error_type = LimitError if isinstance(cause, LimitError) else InputError
+        raise error_type(f"{source}: {describe(problem)}") from error

@@ -1,9 +1,10 @@
-"""The one reader for tables of numbers, whichever way a spreadsheet saved them."""
+"""The one reader for tables of numbers, whichever way a spreadsheet saved them; and a writer."""
 
 import csv
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, repeat
@@ -13,31 +14,54 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats, Records
 from twinloop_sim.errors import InputError
-from twinloop_sim.files.text import read_text
+from twinloop_sim.files.text import read_text, write_text
 from twinloop_sim.files.times import parse_time
 
+# A unit as ``column_name`` spells it, or nothing.
 _UNIT = re.compile(r"|pct|bytes|db[mi]?|[km]?bps|[km]?[msvawj]")
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal mark
-_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+# Lines that are no part of the table: a comment, and Excel's note of the separator.
+_SKIPPED_PREFIXES = ("# ", "sep=")
+_BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+# A number with either decimal mark, or none.
+_NUMERIC = re.compile(r"[-+\u2212]?[\d.,]*\d([eE][-+]?\d+)?")
+# A number with a point or a comma in it. The first group is the last such mark.
+_MARKED = re.compile(r"[-+]?[\d.,]*([.,])\d+([eE][-+]?\d+)?")
+# A number with its thousands grouped, such as 1,234,567.8 or 1.234,5.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*([.,]\d+)?")
-_ONE_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_SPACES = str.maketrans({" ": "", "\u00a0": "", "\u202f": "", "'": "", "\u2212": "-"})
+# A number such as 1,234, whose one mark could be for decimals or for thousands.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# Drops the spaces and apostrophes that group digits, and turns a typeset minus into a plain one.
+_PLAIN_DIGITS = str.maketrans({" ": "", "\u00a0": "", "\u202f": "", "'": "", "\u2212": "-"})
+# The format is guessed from the start of a file. Reading further would be surer, and slower.
+_SEPARATOR_SAMPLE_LINES = 50
+_DECIMAL_MARK_SAMPLE_ROWS = 5_000
 
-Row = tuple[int, list[str]]
+Row = tuple[int, list[str]]  # the number of its line, and its cells
 
 
 def column_name(heading: str) -> str:
-    """Spell a heading as Twinloop does: ``Power (mW)`` becomes ``power_mw``."""
+    """Spell a heading as Twinloop does.
+
+    >>> column_name("Power (mW)"), column_name("Loss %")
+    ('power_mw', 'loss_pct')
+    """
     return re.sub(r"\W+", "_", heading.lower().replace("%", " pct")).strip("_")
 
 
 @dataclass(frozen=True)
 class Table:
+    """The cells of a file, as text. A column is parsed when it is asked for."""
+
     path: Path
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # as ``column_name`` spells them
     rows: list[Row]
     decimal_mark: str | None  # None where no cell shows which it is
+
+    def first_of(self, names: Iterable[str]) -> str | None:
+        """The first of these names that is a column of the table, or None."""
+        return next((name for name in names if name in self.names), None)
 
     def numbers(self, name: str, *, required: bool = False) -> Floats:
         """One column, with NaN for a missing value unless every value is required."""
@@ -72,20 +96,27 @@ class Table:
 
     def numbers_or_names(self, name: str) -> Records:
         """One column without gaps. It is text if most of its cells are words."""
-        cells = [cells[self.names.index(name)] for _, cells in self.rows]
-        words = sum(
-            cell[:1].isalpha() and cell.lower() not in (*_WORDS, *_MISSING) for cell in cells
-        )
-        return np.array(cells) if 2 * words >= len(cells) else self.numbers(name, required=True)
+        index = self.names.index(name)
+        column = [cells[index] for _, cells in self.rows]
+        not_names = {*_BOOLEANS, *_MISSING}
+        words = sum(cell[:1].isalpha() and cell.lower() not in not_names for cell in column)
+        if 2 * words >= len(column):
+            return np.array(column)
+        return self.numbers(name, required=True)
 
 
 def _number(cell: str, decimal_mark: str | None) -> float:
-    text = cell.lower().translate(_SPACES).removesuffix("%")
+    """Parse one cell. A missing value is NaN, and anything else unreadable is a ``ValueError``.
+
+    >>> _number("1.234,5", ","), _number("12 %", "."), _number("n/a", ".")
+    (1234.5, 12.0, nan)
+    """
+    text = cell.lower().translate(_PLAIN_DIGITS).removesuffix("%")
     if text in _MISSING:
         return math.nan
-    if text in _WORDS:
-        return _WORDS[text]
-    if decimal_mark is None and _ONE_MARK.fullmatch(text):
+    if text in _BOOLEANS:
+        return _BOOLEANS[text]
+    if decimal_mark is None and _AMBIGUOUS.fullmatch(text):
         raise ValueError(f"{cell!r} could be a decimal or thousands; save it without grouping")
     grouping = "." if decimal_mark == "," else ","
     if _GROUPED.fullmatch(text):
@@ -102,80 +133,124 @@ def _number(cell: str, decimal_mark: str | None) -> float:
 
 
 def _decimal_mark(rows: list[Row], separator: str) -> str | None:
+    """The decimal mark that most cells show, or None if it cannot be told."""
     votes: Counter[str] = Counter()
-    for _, cells in rows[:5_000]:
+    for _, cells in rows[:_DECIMAL_MARK_SAMPLE_ROWS]:
         for cell in cells:
-            found = re.fullmatch(r"[-+]?[\d.,]*([.,])\d+([eE][-+]?\d+)?", cell)
-            if found and not _ONE_MARK.fullmatch(cell) and cell.count(found[1]) == 1:
-                votes[found[1]] += 1
+            marked = _MARKED.fullmatch(cell)
+            if not marked or _AMBIGUOUS.fullmatch(cell):
+                continue
+            mark = marked[1]
+            if cell.count(mark) == 1:  # a mark that repeats groups thousands
+                votes[mark] += 1
     if votes:
         return votes.most_common(1)[0][0]
     return "." if separator == "," else None
 
 
 def _split(lines: list[str], separator: str) -> list[Row]:
+    """Split lines into cells, and leave out the rows that are empty."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
 def _filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
     return max(index for index, cell in enumerate(cells, start=1) if cell)
 
 
+def _has_several_values(cells: list[str]) -> bool:
+    return len(cells) - cells.count("") > 1
+
+
 def _separator(lines: list[str]) -> str:
+    """The first separator that splits most of the opening lines."""
     for separator in _SEPARATORS:
-        rows = _split(lines[:50], separator)
-        if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
+        rows = _split(lines[:_SEPARATOR_SAMPLE_LINES], separator)
+        split_rows = sum(len(cells) > 1 for _, cells in rows)
+        if 2 * split_rows > len(rows):
             return separator
     return ","
-
-
-def _is_numeric(cell: str) -> bool:
-    return re.fullmatch(r"[-+\u2212]?[\d.,]*\d([eE][-+]?\d+)?", cell) is not None
 
 
 def _is_units(cells: list[str]) -> bool:
     return all(_UNIT.fullmatch(column_name(cell)) for cell in cells if cell)
 
 
-def _names(above: list[list[str]]) -> tuple[str, ...]:
-    """From the last row above the numbers; or the last two, if one holds only units."""
-    if len(above) == 1 or not _is_units(above[-1]):
-        return tuple(map(column_name, above[-1][: _filled_width(above[-1])]))
-    pairs = zip(_names(above[:-1]), chain(map(column_name, above[-1]), repeat("")), strict=False)
-    return tuple(
-        name if not unit or name.endswith(f"_{unit}") else f"{name}_{unit}" for name, unit in pairs
-    )
+def _with_unit(name: str, unit: str) -> str:
+    if not unit or name.endswith(f"_{unit}"):
+        return name
+    return f"{name}_{unit}"
 
 
-def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
-    """Read a delimited file. ``default_names`` serve where it has no header row."""
-    lines = [
-        "" if line.startswith(("# ", "sep=")) else line for line in read_text(path).split("\n")
-    ]
+def _column_names(headers: list[list[str]]) -> tuple[str, ...]:
+    """Name the columns from the last header row; or the last two, if one holds only units.
+
+    >>> _column_names([["Time", "Power"], ["s", "mW"]])
+    ('time_s', 'power_mw')
+    """
+    *earlier, last = headers
+    if not earlier or not _is_units(last):
+        return tuple(map(column_name, last[: _filled_width(last)]))
+    units = chain(map(column_name, last), repeat(""))
+    return tuple(map(_with_unit, _column_names(earlier), units))
+
+
+def _read_rows(path: Path) -> tuple[list[Row], str]:
+    """Every row of a file, and the separator of its cells."""
+    # A skipped line is blanked rather than dropped, so that the others keep their numbers.
+    lines = read_text(path).split("\n")
+    lines = ["" if line.startswith(_SKIPPED_PREFIXES) else line for line in lines]
     try:
         separator = _separator(lines)
-        rows = _split(lines, separator)
+        return _split(lines, separator), separator
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error})") from error
-    wide = [index for index, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1]
-    first = next((index for index in wide if any(map(_is_numeric, rows[index][1]))), None)
-    if first is None:
-        raise InputError(f"{path}: no rows of numbers in two or more columns")
 
-    above = [cells for _, cells in rows[:first] if sum(map(bool, cells)) > 1 or _is_units(cells)]
-    if above:
-        names = _names(above)
-    elif default_names:
-        names = default_names[: _filled_width(rows[first][1])]
-    else:
-        raise InputError(f"{path}, line {rows[first][0]}: a header row must name the columns")
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+
+def _first_data_row(path: Path, rows: list[Row]) -> int:
+    """The index of the first row that has several values, and a number among them."""
+    for index, (_, cells) in enumerate(rows):
+        if _has_several_values(cells) and any(map(_NUMERIC.fullmatch, cells)):
+            return index
+    raise InputError(f"{path}: no rows of numbers in two or more columns")
+
+
+def _check_shape(path: Path, names: tuple[str, ...], body: list[Row]) -> None:
+    """Refuse a name that repeats, and a row that does not have a cell for each name."""
+    repeated = [name for name, count in Counter(names).items() if name and count > 1]
+    if repeated:
         raise InputError(f"{path}: two columns are named {repeated[0]!r}")
-
-    body = [(line, cells) for line, cells in rows[first:] if cells not in above]
     for line, cells in body:
         if len(cells) < len(names) or _filled_width(cells) > len(names):
             raise InputError(f"{path}, line {line}: {len(cells)} cells, not {len(names)}")
+
+
+def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
+    """Read a delimited file, and work out its separator, header and decimal mark.
+
+    Titles above the header are passed over, and so is a header that repeats further down.
+
+    :param default_names: The names of the columns, if the file has no header row.
+    """
+    rows, separator = _read_rows(path)
+    first = _first_data_row(path, rows)
+    first_line, first_cells = rows[first]
+    headers = [cells for _, cells in rows[:first] if _has_several_values(cells) or _is_units(cells)]
+    if headers:
+        names = _column_names(headers)
+    elif default_names:
+        names = default_names[: _filled_width(first_cells)]
+    else:
+        raise InputError(f"{path}, line {first_line}: a header row must name the columns")
+    body = [(line, cells) for line, cells in rows[first:] if cells not in headers]
+    _check_shape(path, names, body)
     return Table(path, names, body, _decimal_mark(body, separator))
+
+
+def write_table(path: Path, names: Iterable[str], rows: Floats) -> None:
+    """Write rows of numbers as CSV, under a header of names that need no quoting."""
+    lines = [",".join(names)]
+    lines += [",".join(map(str, row)) for row in rows.tolist()]
+    write_text(path, "\n".join(lines) + "\n")

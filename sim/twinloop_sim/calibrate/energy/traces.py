@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -14,8 +15,15 @@ from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.tables import Table, read_table
 from twinloop_sim.files.text import read_lines
 
+# Bounds memory: at three doubles each, this many samples take 1.2 GB.
 MAX_SAMPLES = 50_000_000
-_GAP = 10.0  # usual intervals, beyond which nothing is assumed about the power
+# Nothing is assumed about the power in a gap of more than this many usual intervals. A lower value
+# would take a meter's jitter for gaps; a higher one would invent more energy.
+_GAP_INTERVALS = 10.0
+# The cells in a row of IoT-LAB's consumption schema, which ``oml_sample`` lists.
+_OML_CELLS = 8
+
+# The headings that each column may have, in order of preference, and their factors to SI units.
 _TIME = {
     "time_s": 1.0,
     "time": 1.0,
@@ -33,6 +41,8 @@ Sample = tuple[float, float, float]  # seconds, watts, volts
 
 @dataclass(frozen=True)
 class PowerTrace:
+    """Samples of a device's power, and its median voltage if that was measured."""
+
     time_s: Floats  # rising
     power_w: Floats
     voltage_v: float | None
@@ -44,46 +54,81 @@ class PowerTrace:
         Simpson's rule takes two intervals at a time. Where they differ more than twofold its
         weights turn negative, so those, and an odd one at the end, take the trapezoid rule.
         """
-        step, power = np.diff(self.time_s), self.power_w
-        is_measured = step <= _GAP * np.median(step)
-        joules = step * (power[:-1] + power[1:]) / 2
-        pairs = np.arange(0, len(step) - 1, 2)
-        is_even = np.abs(np.log(step[pairs] / step[pairs + 1])) <= math.log(2)
-        pairs = pairs[is_even & is_measured[pairs] & is_measured[pairs + 1]]
-        slope = np.diff(power) / step
-        curvature = (slope[pairs + 1] - slope[pairs]) / (step[pairs] + step[pairs + 1])
-        for half in (pairs, pairs + 1):  # the parabola's area, less the chord's
-            joules[half] -= curvature * step[half] ** 3 / 6
-        totals = np.cumsum([joules * is_measured, step * is_measured], axis=1)
-        return np.append(0.0, totals[0]), np.append(0.0, totals[1])
+        step_s = np.diff(self.time_s)
+        is_measured = step_s <= _GAP_INTERVALS * np.median(step_s)
+        joules = step_s * (self.power_w[:-1] + self.power_w[1:]) / 2
+
+        first = np.arange(0, len(step_s) - 1, 2)  # of each pair of intervals
+        are_alike = np.abs(np.log(step_s[first] / step_s[first + 1])) <= math.log(2)
+        first = first[are_alike & is_measured[first] & is_measured[first + 1]]
+        second = first + 1
+        slope = np.diff(self.power_w) / step_s
+        curvature = (slope[second] - slope[first]) / (step_s[first] + step_s[second])
+        for half in (first, second):  # turn the area under the chord into that under the parabola
+            joules[half] -= curvature * step_s[half] ** 3 / 6
+
+        total_j = np.cumsum(joules * is_measured)
+        total_s = np.cumsum(step_s * is_measured)
+        return np.append(0.0, total_j), np.append(0.0, total_s)
 
     def between(self, start_s: Floats, end_s: Floats) -> tuple[Floats, Floats]:
-        """The joules in each window, and how many of its seconds the trace covers."""
-        joules, seconds = (
-            np.interp(end_s, self.time_s, total) - np.interp(start_s, self.time_s, total)
-            for total in self._running_totals
-        )
-        return joules, seconds
+        """The joules in each window, and how many of its seconds the trace covers.
+
+        >>> trace = PowerTrace(np.array([0.0, 1.0, 2.0]), np.array([3.0, 3.0, 3.0]), None)
+        >>> trace.between(np.array([1.0]), np.array([5.0]))
+        (array([3.]), array([1.]))
+        """
+
+        def increase(total: Floats) -> Floats:
+            return np.interp(end_s, self.time_s, total) - np.interp(start_s, self.time_s, total)
+
+        total_j, total_s = self._running_totals
+        return increase(total_j), increase(total_s)
+
+    def equal_windows(self, count: int) -> tuple[Floats, Floats]:
+        """The starts and ends of ``count`` equal windows, or fewer if there are fewer intervals."""
+        edges_s = np.linspace(self.time_s[0], self.time_s[-1], min(len(self.time_s), count + 1))
+        return edges_s[:-1], edges_s[1:]
 
 
 def oml_sample(line: str) -> Sample | None:
-    """IoT-LAB's consumption row: OML time, schema, row, seconds, microseconds, W, V and A."""
+    """Parse a row of IoT-LAB's consumption schema, or return None for any other line.
+
+    The cells are OML time, schema, row, seconds, microseconds, watts, volts and amperes.
+
+    >>> oml_sample("0.1 1 7 1000 500000 nan 3.0 0.5")
+    (1000.5, 1.5, 3.0)
+    """
     try:
-        *_, seconds, microseconds, watts, volts, amperes = cells = list(map(float, line.split()))
+        cells = list(map(float, line.split()))
     except ValueError:
         return None
-    watts = volts * amperes if math.isnan(watts) else watts
-    return (seconds + microseconds / 1e6, watts, volts) if len(cells) == 8 else None
+    if len(cells) != _OML_CELLS:
+        return None
+    _, _, _, seconds, microseconds, watts, volts, amperes = cells
+    if math.isnan(watts):
+        watts = volts * amperes
+    return seconds + microseconds / 1e6, watts, volts
+
+
+def _final_decimals(line: str) -> int:
+    """How many decimal places the last number on a line has."""
+    last_cell = line.rsplit(maxsplit=1)[-1] if line else ""
+    return len(last_cell.partition(".")[2])
 
 
 def _read_oml(path: Path) -> Floats:
-    numbers, schemas, decimals = array("d"), [], [0, 0]
+    """Read an IoT-LAB file as rows of ``Sample``."""
+    numbers = array("d")
+    schemas = []
+    previous_line = last_line = ""
     for _, line in read_lines(path):
         if line.startswith("schema:"):
-            schemas += line.split()[2:3]
+            schemas += line.split()[2:3]  # its name, if it has one
         elif sample := oml_sample(line):
             numbers.extend(sample)
-            decimals = [decimals[1], len(line.split()[-1].partition(".")[2])]
+            previous_line = last_line
+            last_line = line
             if len(numbers) > 3 * MAX_SAMPLES:
                 raise LimitError(f"{path}: more than {MAX_SAMPLES:,} samples")
     if not any("consumption" in schema for schema in schemas):
@@ -91,50 +136,61 @@ def _read_oml(path: Path) -> Floats:
             f"{path}: holds no power trace, only {', '.join(schemas[1:]) or 'a header'}"
         )
     rows = np.frombuffer(numbers).reshape(-1, 3)
-    return rows[:-1] if decimals[1] < decimals[0] else rows  # it was cut off in its last number
+    is_cut_short = _final_decimals(last_line) < _final_decimals(previous_line)
+    return rows[:-1] if is_cut_short else rows
 
 
-def _column(table: Table, names: dict[str, float]) -> Floats | None:
-    name = next((name for name in names if name in table.names), None)
-    if name is None:
-        return None
-    return table.times(name) * names[name] if names is _TIME else table.numbers(name) * names[name]
+def _column(
+    table: Table, factors: dict[str, float], read: Callable[[str], Floats]
+) -> Floats | None:
+    """Read the first column that ``factors`` names, in SI units; None if there is none."""
+    name = table.first_of(factors)
+    return read(name) * factors[name] if name else None
 
 
 def _read_csv(path: Path) -> Floats:
+    """Read a table as rows of ``Sample``. Voltage times current stands in for a missing power."""
     table = read_table(path)
-    time, power, voltage, current = (_column(table, n) for n in (_TIME, _POWER, _VOLTAGE, _CURRENT))
-    if voltage is not None and current is not None:
-        power = (
-            voltage * current
-            if power is None
-            else np.where(np.isnan(power), voltage * current, power)
-        )
-    if time is None or power is None:
+    time_s = _column(table, _TIME, table.times)
+    power_w = _column(table, _POWER, table.numbers)
+    voltage_v = _column(table, _VOLTAGE, table.numbers)
+    current_a = _column(table, _CURRENT, table.numbers)
+    if voltage_v is not None and current_a is not None:
+        product_w = voltage_v * current_a
+        power_w = product_w if power_w is None else np.where(np.isnan(power_w), product_w, power_w)
+    if time_s is None or power_w is None:
         raise InputError(
             f"{path}: needs time_s, and power_w, power_mw, or voltage_v with current_a or "
             f"current_ma; it has {', '.join(table.names)}"
         )
-    return np.column_stack(
-        [time, power, np.full(len(time), np.nan) if voltage is None else voltage]
-    )
+    if voltage_v is None:
+        voltage_v = np.full(len(time_s), np.nan)
+    return np.column_stack([time_s, power_w, voltage_v])
 
 
 def trace_of(rows: Floats) -> PowerTrace | None:
-    """In order of time, without repeats or missing values. None if fewer than two are left."""
+    """Make a trace from rows of ``Sample``, in order of time, without repeats or missing values.
+
+    :returns: None if fewer than two samples are left.
+    """
     rows = rows[np.isfinite(rows[:, :2]).all(axis=1)]
-    time_s, first = np.unique(rows[:, 0], return_index=True)
-    volts = rows[np.isfinite(rows[:, 2]), 2]
+    seconds, watts, volts = rows.T
+    time_s, first = np.unique(seconds, return_index=True)
+    if len(time_s) < 2:
+        return None
+    volts = volts[np.isfinite(volts)]
     voltage_v = float(np.median(volts)) if len(volts) else None
-    return PowerTrace(time_s, rows[first, 1], voltage_v) if len(time_s) > 1 else None
+    return PowerTrace(time_s, watts[first], voltage_v)
 
 
 def read_power_trace(path: Path) -> PowerTrace:
+    """Read an IoT-LAB ``.oml`` file or a table. Its first lines tell which it is, not its name."""
     is_oml = any(line.startswith("protocol:") for _, line in islice(read_lines(path), 3))
     rows = _read_oml(path) if is_oml else _read_csv(path)
-    if trace := trace_of(rows):
-        if trace.power_w.mean() < 0:
-            raise InputError(f"{path}: the mean power is negative; is the meter reversed?")
-        return trace
-    known = sum(not np.isnan(row[1]) for row in rows)
-    raise InputError(f"{path}: holds no power trace, which takes two samples; it has {known}")
+    trace = trace_of(rows)
+    if trace is None:
+        known = np.count_nonzero(~np.isnan(rows[:, 1]))
+        raise InputError(f"{path}: holds no power trace, which takes two samples; it has {known}")
+    if trace.power_w.mean() < 0:
+        raise InputError(f"{path}: the mean power is negative; is the meter reversed?")
+    return trace

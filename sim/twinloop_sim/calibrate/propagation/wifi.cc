@@ -13,25 +13,33 @@ using namespace ns3;
 
 namespace {
 
-constexpr int PAYLOAD_BYTES = 1400, UDP_AND_IP_BYTES = 28;
-constexpr double OFFERED_BPS = 54e6, SETTLING_S = 1, MEASURING_S = 5;
+constexpr int PAYLOAD_BYTES = 1400;
+constexpr int UDP_AND_IP_BYTES = 28;  // headers of 8 and 20 bytes
+constexpr double OFFERED_BPS = 54e6;  // 802.11a's highest rate, so the link is always saturated
+constexpr double SETTLING_S = 1;      // not counted, while Minstrel finds its rate
+constexpr double MEASURING_S = 5;     // longer is steadier and slower
 
 std::vector<double> input;
 double receivedBits = 0;
 
+// Gives every frame the mean received power, less a fading loss drawn from the quantiles.
 class MeasuredLoss : public PropagationLossModel {
     Ptr<UniformRandomVariable> m_random = CreateObject<UniformRandomVariable>();
     double DoCalcRxPower(double, Ptr<MobilityModel>, Ptr<MobilityModel>) const override {
-        return input[0] - input[m_random->GetInteger(1, input.size() - 1)];
+        double meanDbm = input[0];
+        double fadingDb = input[m_random->GetInteger(1, input.size() - 1)];
+        return meanDbm - fadingDb;
     }
     int64_t DoAssignStreams(int64_t) override { return 0; }
 };
 
+// Sends one packet, and schedules the next.
 void Offer(NetDeviceContainer devices) {
     devices.Get(0)->Send(Create<Packet>(PAYLOAD_BYTES + UDP_AND_IP_BYTES), devices.Get(1)->GetAddress(), 1);
     Simulator::Schedule(Seconds(8 * PAYLOAD_BYTES / OFFERED_BPS), Offer, devices);
 }
 
+// Counts the payload of a packet that arrives after the settling time.
 bool Count(Ptr<NetDevice>, Ptr<const Packet>, uint16_t, const Address&) {
     if (Simulator::Now().GetSeconds() > SETTLING_S) receivedBits += 8 * PAYLOAD_BYTES;
     return true;

@@ -13,7 +13,10 @@ _MODULES = ("core", "network", "mobility", "propagation", "wifi")
 
 
 def wifi_throughput_mbps(level_dbm: Floats, fading_db: Floats) -> Floats:
+    """Simulate a saturated link at each mean received level, and return its throughput.
+
+    :param fading_db: Equally likely values of the extra loss, of which each frame draws one.
+    """
     requests = [np.append(level, fading_db).tobytes() for level in level_dbm]
-    return np.frombuffer(
-        b"".join(on_threads(lambda each: run_driver(_DRIVER, _MODULES, each), requests))
-    )
+    replies = on_threads(lambda request: run_driver(_DRIVER, _MODULES, request), requests)
+    return np.frombuffer(b"".join(replies))
