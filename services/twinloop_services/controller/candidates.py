@@ -10,6 +10,7 @@ import numpy as np
 
 from twinloop_services.controller.link_steps import LinkSteps
 from twinloop_services.controller.records import Fingerprint
+from twinloop_sim.arrays import Bools
 from twinloop_sim.engine.network import Settings, per_device
 from twinloop_sim.errors import InputError
 from twinloop_sim.kpis import Goal
@@ -21,29 +22,43 @@ from twinloop_streams.messages.device import Abilities
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.twin import Twin
 
+# For a scenario without a goal for delivery, so that energy is not saved by losing packets.
 DEFAULT_GOAL = Goal("delivery_pct", ">", 90.0)
 # No link may be left with less than one standard deviation of fading in hand, unless it has less
 # today. A fleet's mean delivery could hide the loss of its farthest device.
 HEADROOM = Goal("headroom_db", ">=", -0.01)
+# The margin to keep where fading is slight. More is safer for weak links, but costs energy.
 _LEAST_HEADROOM_DB = 3.0
-_GOAL_MARGIN = 0.01  # of the bound: about twice what the twin is usually off by
+# As a share of a goal's bound: about twice what the twin is usually off by.
+_GOAL_MARGIN = 0.01
 
 
 def goals_of(scenario: Scenario) -> tuple[Goal, ...]:
+    """The scenario's goals, with the default one for delivery if it sets none."""
     goals = scenario.parsed_goals
     return goals if "delivery_pct" in scenario.goals else (DEFAULT_GOAL, *goals)
 
 
 def with_margin(goal: Goal, share: float = 1.0) -> Goal:
-    """A new configuration must clear a goal with room to spare, so that the fleet does not flap."""
+    """Tighten a goal. A new configuration must clear it with room to spare, or the fleet flaps.
+
+    :param share: how much of the usual margin to add
+
+    >>> with_margin(Goal("latency_ms", "<", 200.0)).bound
+    198.0
+    """
     margin = _GOAL_MARGIN * abs(goal.bound)
     if goal.is_floor and goal.kpi.endswith("_pct"):
+        # A percentage close to 100 must stay within reach.
         margin = min(margin, (100 - goal.bound) / 3)
-    return replace(goal, bound=goal.bound + share * (margin if goal.is_floor else -margin))
+    shift = margin if goal.is_floor else -margin
+    return replace(goal, bound=goal.bound + share * shift)
 
 
 def criteria_for(scenario: Scenario) -> Criteria:
-    return Criteria(scenario.kpi_weights, (*map(with_margin, goals_of(scenario)), HEADROOM))
+    """What a search ranks by: the scenario's weights, its tightened goals, and link headroom."""
+    goals = [with_margin(goal) for goal in goals_of(scenario)]
+    return Criteria(scenario.kpi_weights, (*goals, HEADROOM))
 
 
 def live_values(scenario: Scenario) -> dict[str, tuple[Value, ...]]:
@@ -65,16 +80,24 @@ def _within_abilities(
     if abilities.settable is None:
         return values
     possible = {}
-    for name in (name for name in values if name in abilities.settable):
+    for name, options in values.items():
+        if name not in abilities.settable:
+            continue
         accepted = abilities.settable[name]
-        possible[name] = tuple(v for v in values[name] if accepted is None or v in accepted)
-    return {name: options for name, options in possible.items() if options}
+        usable = tuple(value for value in options if accepted is None or value in accepted)
+        if usable:
+            possible[name] = usable
+    return possible
 
 
 def _can_be_set(name: str, member: Member, abilities: Abilities) -> bool:
-    """A device that cannot go back by itself must have said which value to send it back to."""
+    """Whether a parameter can be set on a device, and undone.
+
+    A device that cannot go back by itself must have said which value to send it back to.
+    """
     is_settable = abilities.settable is None or name in abilities.settable
-    return is_settable and (abilities.goes_back_by_itself or name in member.summary.profile.config)
+    can_be_undone = abilities.goes_back_by_itself or name in member.summary.profile.config
+    return is_settable and can_be_undone
 
 
 def check_abilities(config: Mapping[str, Any], abilities: Abilities) -> None:
@@ -85,23 +108,35 @@ def check_abilities(config: Mapping[str, Any], abilities: Abilities) -> None:
         if name not in abilities.settable:
             others = ", ".join(abilities.settable) or "nothing"
             raise InputError(f"this fleet's connector cannot set {name}; it can set {others}")
-        if (accepted := abilities.settable[name]) is not None and value not in accepted:
+        accepted = abilities.settable[name]
+        if accepted is not None and value not in accepted:
             raise InputError(f"this fleet's connector can set {name} only to {accepted}")
 
 
 def fingerprint(targets: Mapping[str, Config]) -> Fingerprint:
-    """What makes two changes the same: their new values, and how they are shared out."""
+    """Reduce a change to its new values and how they are shared out, so as to know it again.
+
+    If all devices get one value, it is the same change however many it reaches, so the count is 0.
+
+    >>> fingerprint({"a": {"min_be": 3}, "b": {"min_be": 3}})
+    [('min_be', 3.0, 0)]
+    >>> fingerprint({"a": {"min_be": 3}, "b": {"min_be": 4}})
+    [('min_be', 3.0, 1), ('min_be', 4.0, 1)]
+    """
     counts = Counter(pair for target in targets.values() for pair in target.items())
-    values_of = Counter(name for name, _ in counts)
-    # If all get one value, it is the same change however many devices it reaches.
+    distinct_values = Counter(name for name, _ in counts)
     return sorted(
-        (name, float(value), count if values_of[name] > 1 else 0)
+        (name, float(value), count if distinct_values[name] > 1 else 0)
         for (name, value), count in counts.items()
     )
 
 
 def describe(targets: Mapping[str, Config]) -> str:
-    """A change in words: each parameter's new value, or how many devices get each."""
+    """Put a change in words: each parameter's new value, or how many devices get each.
+
+    >>> describe({"a": {"min_be": 3}, "b": {"min_be": 4}, "c": {"min_be": 4}})
+    'min_be=3(x1) 4(x2)'
+    """
     parts = []
     for name in dict.fromkeys(name for target in targets.values() for name in target):
         counts = Counter(target[name] for target in targets.values() if name in target)
@@ -114,7 +149,12 @@ def describe(targets: Mapping[str, Config]) -> str:
 
 
 class Candidates:
-    """Turns a wish into what the fleet would really run, given the devices that cannot follow."""
+    """Turns a candidate into what the fleet would really run, as some devices cannot follow it.
+
+    :param pinned: for each device, the values that it would not change
+    :param untouchable: the devices that must keep all their values
+    :param is_advice: only advice is held to safe steps; an operator may ask for anything
+    """
 
     def __init__(
         self,
@@ -124,49 +164,59 @@ class Candidates:
         *,
         is_advice: bool = True,
     ) -> None:
-        """Only advice is held to safe steps. An operator may ask for anything."""
         self.twin = twin
         self.values = _within_abilities(live_values(twin.scenario), twin.definition.abilities)
         self.steps = None
         if is_advice and twin.network.measured:
             goal = next(goal for goal in goals_of(twin.scenario) if goal.kpi == "delivery_pct")
             self.steps = LinkSteps(twin, self.values, goal.bound / 100)
-        members = twin.members
-        self._held = {
-            name: np.array(
-                [
-                    member.name in untouchable
-                    or name in pinned.get(member.name, ())
-                    or not _can_be_set(name, member, twin.definition.abilities)
-                    for member in members
-                ]
-            )
-            for name in twin.settings
+        self._is_held = {
+            name: self._devices_that_keep(name, pinned, untouchable) for name in twin.settings
         }
-        sizes = [round(member.summary.profile.largest_payload_bytes or 0) for member in members]
-        self._largest_payload_bytes = np.array(sizes)
-        network = twin.network
-        self._least_margin_db = np.minimum(
-            network.margins_db(twin.settings), np.maximum(network.fading_db, _LEAST_HEADROOM_DB)
+        self._largest_payload_bytes = np.array(
+            [round(member.summary.profile.largest_payload_bytes or 0) for member in twin.members]
+        )
+        margin_today_db = twin.network.margins_db(twin.settings)
+        safe_margin_db = np.maximum(twin.network.fading_db, _LEAST_HEADROOM_DB)
+        self._least_margin_db = np.minimum(margin_today_db, safe_margin_db)
+
+    def _devices_that_keep(
+        self, name: str, pinned: Mapping[str, Config], untouchable: Collection[str]
+    ) -> Bools:
+        """For each device, whether it must keep today's value of a parameter."""
+        return np.array(
+            [
+                member.name in untouchable
+                or name in pinned.get(member.name, ())
+                or not _can_be_set(name, member, self.twin.definition.abilities)
+                for member in self.twin.members
+            ]
         )
 
     def space(self) -> Space:
+        """Every consistent combination of the values that may be tried."""
         return Space.grid(self.values, partial(is_consistent, self.twin.scenario.parameters))
 
     def usual_config(self) -> Config:
         """The most common value of each parameter today."""
-        columns = {name: [config[name] for config in self.twin.configs] for name in self.values}
-        return {name: Counter(column).most_common(1)[0][0] for name, column in columns.items()}
+        usual = {}
+        for name in self.values:
+            counts = Counter(config[name] for config in self.twin.configs)
+            usual[name] = counts.most_common(1)[0][0]
+        return usual
 
-    def realised(self, wish: Settings) -> Settings:
+    def realised(self, candidate: Settings) -> Settings:
+        """What each device would run if the fleet were asked for these settings.
+
+        The radio's rules are applied first. A device then keeps today's values where it cannot be
+        changed, where the step is not safe, or where its new values would contradict each other.
+        """
         today = self.twin.settings
         scenario = self.twin.scenario
-        wanted = {
-            **today,
-            **scenario.radio.within_rules(scenario, wish, self._largest_payload_bytes),
-        }
+        within_rules = scenario.radio.within_rules(scenario, candidate, self._largest_payload_bytes)
+        wanted = {**today, **within_rules}
         settings: dict[str, Any] = {
-            name: np.where(self._held[name], today[name], wanted[name]) for name in today
+            name: np.where(self._is_held[name], today[name], wanted[name]) for name in today
         }
         if self.steps:
             settings = dict(self.steps.limit(settings))
@@ -174,23 +224,27 @@ class Candidates:
         return {name: np.where(fits, settings[name], today[name]) for name in today}
 
     def headroom_db(self, settings: Settings) -> float:
+        """By how much the worst-off link exceeds the margin that it must keep."""
         return float((self.twin.network.margins_db(settings) - self._least_margin_db).min())
 
     def targets(self, settings: Settings) -> dict[str, Config]:
         """For each device that would change, the values that change."""
-        parameters, targets = self.twin.scenario.parameters, {}
+        parameters = self.twin.scenario.parameters
         columns = {name: np.asarray(values).tolist() for name, values in settings.items()}
-        for row, (member, today) in enumerate(
-            zip(self.twin.members, self.twin.configs, strict=True)
-        ):
+        devices = zip(self.twin.members, self.twin.configs, strict=True)
+        targets = {}
+        for row, (member, today) in enumerate(devices):
             changes = {
-                name: column[row] for name, column in columns.items() if column[row] != today[name]
+                name: parameters[name].check(name, column[row])
+                for name, column in columns.items()
+                if column[row] != today[name]
             }
             if changes:
-                targets[member.name] = {n: parameters[n].check(n, v) for n, v in changes.items()}
+                targets[member.name] = changes
         return targets
 
 
 def settings_with(twin: Twin, targets: Mapping[str, Config]) -> Settings:
+    """The fleet's settings today, with each device's target laid over its own."""
     pairs = zip(twin.members, twin.configs, strict=True)
     return per_device([config | targets.get(member.name, {}) for member, config in pairs])

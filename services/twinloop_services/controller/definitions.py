@@ -14,11 +14,17 @@ from twinloop_streams.twin.calibration import FleetDefinition
 def definition_of(
     name: str, scenario: Scenario | None, control: Control, abilities: Abilities | None = None
 ) -> FleetDefinition:
-    """The record that the log holds. Without ``abilities``, the devices run our agent."""
+    """Build the record of a fleet that the log holds.
+
+    :param scenario: the site; without one, it is worked out from the telemetry
+    :param abilities: what can be done to the devices; by default, they run our agent
+    """
     if scenario and scenario.devices.number > MAX_DEVICES_PER_FLEET:
         raise LimitError(f"fleet {name!r}: a fleet has at most {MAX_DEVICES_PER_FLEET:,} devices")
     document = scenario.model_dump(mode="json", exclude_defaults=True) if scenario else None
-    chosen = control.model_dump(mode="json", exclude_defaults=True, include={*Control.model_fields})
+    # A subclass of Control may have further fields, which do not belong in the definition.
+    control_fields = set(Control.model_fields)
+    chosen = control.model_dump(mode="json", exclude_defaults=True, include=control_fields)
     return FleetDefinition(check_name("fleet", name), document, chosen, abilities or Abilities())
 
 

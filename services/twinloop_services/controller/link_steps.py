@@ -26,20 +26,27 @@ from twinloop_streams.twin.twin import Twin
 LARGEST_STEP_DB = 4.0  # one spreading factor, or two levels of power
 FRAMES_BEFORE_A_STEP = 60  # at today's settings: three windows
 _LEAST_GAIN = 0.005  # of delivery; less would not be seen in a thousand frames
-_TINY_DB = 1e-6
+_ROUNDING_DB = 1e-6  # a smaller difference between thresholds is only rounding
+_LEAST_CHANCE = 1e-9  # keeps the logarithm finite for a link that delivers nothing
 
 
 def _may_be_weakened(member: Member, goal: float) -> bool:
-    link, causes = member.link, causes_of(member.link)
+    """Whether a link is understood well enough for a weaker setting to be considered."""
+    link = member.link
+    causes = causes_of(link)
     if link is None or link.present is None or causes is None:
         return False
-    misses_goal_unexplained = causes.unknown > (1 - goal) * (100 - causes.outage)
+    allowed_loss_pct = (1 - goal) * (100 - causes.outage)
+    misses_goal_unexplained = causes.unknown > allowed_loss_pct
     is_settled = link.present.frames_at_setting >= FRAMES_BEFORE_A_STEP
     return link.has_levels and is_settled and not misses_goal_unexplained
 
 
 class LinkSteps:
-    """A table with a row for each device, and a column for each spreading factor and power.
+    """Works out which options each device may be moved to.
+
+    An option is a spreading factor with a power. The tables here have a row for each device and a
+    column for each option.
 
     :param values: what may be tried, for each parameter
     :param goal: the share of its frames that a device should deliver
@@ -49,93 +56,117 @@ class LinkSteps:
 
     def __init__(self, twin: Twin, values: Mapping[str, Sequence[Value]], goal: float) -> None:
         assert twin.network.measured is not None
-        self._twin, self._goal, self._is_known = twin, goal, twin.network.measured.is_known
+        self._twin = twin
+        self._twin_now = twin.at("now")
+        self._goal = goal
+        self._is_known = twin.network.measured.is_known
+
         today = twin.settings
-        values = {name: np.unique(today[name]).tolist() for name in today} | dict(values)
+        values_today = {name: np.unique(today[name]).tolist() for name in today}
+        values = values_today | dict(values)
         self._lowest_coding_rate = min(values["coding_rate"])
         # An ADR device keeps its unknown power, so today's powers are options too.
-        powers_dbm = sorted({*values["tx_power_dbm"], *np.unique(today["tx_power_dbm"]).tolist()})
+        powers_dbm = sorted({*values["tx_power_dbm"], *values_today["tx_power_dbm"]})
         self._options = list(product(values["spreading_factor"], powers_dbm))
-        self._is_listed = [power in values["tx_power_dbm"] for _, power in self._options]
-        self._chance_today = self._chance(twin, today)
-        self._charge_today = frame_charge(twin.network, today)
-        self._keeps_power = np.array([has_unknown_power(member) for member in twin.members])
-        self._may_be_weakened = np.array([_may_be_weakened(m, goal) for m in twin.members])
-        self._collisions = np.array([m.link.collision_share if m.link else 0 for m in twin.members])
-        self._now = twin.at("now")
-        self._chances = np.column_stack([self._chance(twin, each) for each in self._settings()])
-        self._charges = np.column_stack([frame_charge(twin.network, s) for s in self._settings()])
-        self._is_allowed = np.column_stack([self._allows(*x) for x in enumerate(self._settings())])
+        self._is_power_listed = [power in values["tx_power_dbm"] for _, power in self._options]
 
-    def _settings(self) -> Iterator[Settings]:
-        for factor, power_dbm in self._options:
-            yield {**self._twin.settings, "spreading_factor": factor, "tx_power_dbm": power_dbm}
+        members = twin.members
+        self._chance_today = self._delivery_chance(twin, today)
+        self._charge_today = frame_charge(twin.network, today)
+        self._must_keep_power = np.array([has_unknown_power(member) for member in members])
+        self._may_be_weakened = np.array([_may_be_weakened(member, goal) for member in members])
+        self._collision_share = np.array(
+            [member.link.collision_share if member.link else 0 for member in members]
+        )
+
+        columns = [
+            {**today, "spreading_factor": factor, "tx_power_dbm": power_dbm}
+            for factor, power_dbm in self._options
+        ]
+        self._chances = np.column_stack([self._delivery_chance(twin, each) for each in columns])
+        self._charges = np.column_stack([frame_charge(twin.network, each) for each in columns])
+        self._is_allowed = np.column_stack(
+            [self._allows(column, settings) for column, settings in enumerate(columns)]
+        )
 
     @staticmethod
-    def _chance(twin: Twin, settings: Settings) -> Floats:
+    def _delivery_chance(twin: Twin, settings: Settings) -> Floats:
         return measured_chances(twin.network, settings, Explanation()).total
 
     def _allows(self, column: int, settings: Settings) -> Bools:
+        """For each device, whether it may be moved to the option in this column."""
         today = self._twin.settings
         keeps_power = np.equal(settings["tx_power_dbm"], today["tx_power_dbm"])
-        is_possible = keeps_power | (self._is_listed[column] & ~self._keeps_power)
-        faster = np.subtract(today["spreading_factor"], settings["spreading_factor"])
-        weaker_db = threshold_db(settings["spreading_factor"], settings["tx_power_dbm"])
-        weaker_db = weaker_db - threshold_db(today["spreading_factor"], today["tx_power_dbm"])
-        is_one_step = (faster <= 1) & (weaker_db <= LARGEST_STEP_DB + _TINY_DB)
+        is_possible = keeps_power | (self._is_power_listed[column] & ~self._must_keep_power)
+
+        factors_faster = np.subtract(today["spreading_factor"], settings["spreading_factor"])
+        new_threshold_db = threshold_db(settings["spreading_factor"], settings["tx_power_dbm"])
+        old_threshold_db = threshold_db(today["spreading_factor"], today["tx_power_dbm"])
+        weaker_db = new_threshold_db - old_threshold_db
+        is_one_step = (factors_faster <= 1) & (weaker_db <= LARGEST_STEP_DB + _ROUNDING_DB)
 
         is_cheaper = self._charges[:, column] < self._charge_today
         delivers_more = self._chances[:, column] >= self._chance_today + _LEAST_GAIN
         is_allowed = self._is_known & is_possible & is_one_step & (is_cheaper | delivers_more)
+
         # A faster rate needs proof even where more power makes up for it: the power may not come.
-        needs_proof = (weaker_db > _TINY_DB) | (faster > 0)
+        needs_proof = (weaker_db > _ROUNDING_DB) | (factors_faster > 0)
         is_allowed &= ~needs_proof | self._may_be_weakened
-        if len(rows := np.flatnonzero(is_allowed & needs_proof)):
+        rows = np.flatnonzero(is_allowed & needs_proof)
+        if len(rows):
             is_allowed[rows] = self._surely_meets_goal(settings, rows)
         return is_allowed
 
     def _surely_meets_goal(self, settings: Settings, rows: Ints) -> Bools:
-        """At the low end of the long run's interval, and as things stand now."""
-        network, part = self._twin.network, settings_of(settings, rows)
-        possible = possibilities(subnetwork(network, rows), part, changes_power=False)
-        low = np.minimum(
-            np.quantile(possible.long_run, ENDS[0], axis=0), self._chance(self._now, settings)[rows]
+        """Whether these devices meet the goal now, and at the low end of the long-run interval."""
+        network = self._twin.network
+        possible = possibilities(
+            subnetwork(network, rows), settings_of(settings, rows), changes_power=False
         )
-        shorter = uplink_airtime_s(network, settings) / uplink_airtime_s(
-            network, self._twin.settings
-        )
-        spared_today, spared = 1 - self._collisions[rows], 1 - (shorter * self._collisions)[rows]
+        low_long_run = np.quantile(possible.long_run, ENDS[0], axis=0)
+        chance_now = self._delivery_chance(self._twin_now, settings)[rows]
+        low_chance = np.minimum(low_long_run, chance_now)
+
+        airtime_today_s = uplink_airtime_s(network, self._twin.settings)
+        airtime_ratio = uplink_airtime_s(network, settings) / airtime_today_s
+        collision_free_today = 1 - self._collision_share[rows]
+        collision_free = 1 - (airtime_ratio * self._collision_share)[rows]
         # Where collisions keep a device from its goal, shorter frames are the way toward it.
-        enough = np.minimum(self._goal, self._chance_today[rows] * spared_today)
-        return (low >= self._goal) & (low * spared >= enough)
+        enough = np.minimum(self._goal, self._chance_today[rows] * collision_free_today)
+        return (low_chance >= self._goal) & (low_chance * collision_free >= enough)
 
     def limit(self, settings: Settings) -> Settings:
         """The settings, but with today's rate and power for a device that may not have these."""
         today = self._twin.settings
         is_allowed = ~self._is_known
         for column, (factor, power_dbm) in enumerate(self._options):
-            is_wanted = (settings["spreading_factor"] == factor) & (
-                settings["tx_power_dbm"] == power_dbm
-            )
-            is_allowed = is_allowed | (is_wanted & self._is_allowed[:, column])
-        names = ("spreading_factor", "tx_power_dbm")
-        return {**settings, **{n: np.where(is_allowed, settings[n], today[n]) for n in names}}
+            wants_factor = settings["spreading_factor"] == factor
+            wants_power = settings["tx_power_dbm"] == power_dbm
+            is_allowed = is_allowed | (wants_factor & wants_power & self._is_allowed[:, column])
+        limited = {
+            name: np.where(is_allowed, settings[name], today[name])
+            for name in ("spreading_factor", "tx_power_dbm")
+        }
+        return {**settings, **limited}
 
     def from_frugal_to_safe(self) -> Iterator[Settings]:
         """Today's settings, and then each device's best choice at each price for a lost frame."""
         today = self._twin.settings
+        # Here column 0 stands for today's settings, and the options follow it.
         charges = np.column_stack([self._charge_today, self._charges])
+        chances = np.column_stack([self._chance_today, self._chances])
+        factors, powers_dbm = np.array([(0, 0), *self._options]).T
         costs = charges / charges.min()
         costs[:, 1:][~self._is_allowed] = np.inf
-        risks = -np.log(np.column_stack([self._chance_today, self._chances]) + 1e-9)
-        factors, powers_dbm = np.array([(0, 0), *self._options]).T
+        risks = -np.log(chances + _LEAST_CHANCE)
+        choices = [(costs + price * risks).argmin(axis=1) for price in PRICES]
+
         yield today
-        for choice in np.unique(
-            [(costs + price * risks).argmin(axis=1) for price in PRICES], axis=0
-        ):
+        for choice in np.unique(choices, axis=0):
+            changes = choice > 0
             yield {
                 **today,
-                "spreading_factor": np.where(choice, factors[choice], today["spreading_factor"]),
-                "tx_power_dbm": np.where(choice, powers_dbm[choice], today["tx_power_dbm"]),
+                "spreading_factor": np.where(changes, factors[choice], today["spreading_factor"]),
+                "tx_power_dbm": np.where(changes, powers_dbm[choice], today["tx_power_dbm"]),
                 "coding_rate": self._lowest_coding_rate,
             }

@@ -13,6 +13,7 @@ from twinloop_streams.device_stage.state import Totals
 from twinloop_streams.log.protocol import Topic
 from twinloop_streams.messages.device import Command
 
+# The most configurations that one decision may simulate. It bounds how long a search takes.
 MAX_BUDGET = 300
 
 # A change, as each parameter's name, a new value, and how many devices get that value.
@@ -38,6 +39,7 @@ class Control(Section):
 
 
 StepState = Literal["waiting", "sent", "applied", "clamped", "refused", "unreachable", "dropped"]
+IN_FORCE = ("applied", "clamped")  # the states of a step whose device has taken the change
 
 
 class Step(Struct, omit_defaults=True):
@@ -58,6 +60,7 @@ class Step(Struct, omit_defaults=True):
 
     @property
     def can_be_undone(self) -> bool:
+        """Whether the device has reported an old value for every parameter that changes."""
         return self.previous.keys() == self.target.keys()
 
 
@@ -69,6 +72,8 @@ class Expectation(Struct):
 
 
 class Wave(Struct, omit_defaults=True):
+    """One stage of a rollout, with what was expected of it and what was observed."""
+
     devices: int  # changed by the end of it, in all
     expected: dict[str, Expectation]  # for the "changed" devices, and the "other" ones
     observed: dict[str, Kpis] = {}
@@ -78,9 +83,12 @@ Status = Literal[
     "proposed", "running", "confirming", "rolling_back", "completed", "rolled_back", "aborted"
 ]
 ACTIVE = ("running", "confirming", "rolling_back")
+UNDONE = ("rolling_back", "rolled_back")
 
 
 class Rollout(Struct):
+    """One change to a fleet, from its proposal to its outcome."""
+
     id: int
     fleet: str
     created: float
@@ -109,21 +117,33 @@ class Rollout(Struct):
     is_advice: bool = False  # the controller chose it, and not an operator
     sending_s: float = 0.0  # the longest that its connector may take to pass on a wave
 
+    @property
+    def targets(self) -> dict[str, Config]:
+        """For each of its devices, the values that change."""
+        return {step.device: step.target for step in self.steps}
+
+
+DecisionAction = Literal["hold", "propose", "start", "complete", "roll_back", "abort"]
+
 
 class Decision(Struct, frozen=True):
+    """What the controller did at one moment, and why."""
+
     id: int
     time: float
     trigger: str
-    action: Literal["hold", "propose", "start", "complete", "roll_back", "abort"]
+    action: DecisionAction
     reason: str
     calibration_version: int
     rollout: int | None = None
     code: str = ""  # for programs, as ``reason`` is for people; docs/messages.md lists them
-    finding: str = ""  # the part of the reason that says what was found,
-    figures: str = ""  # and the KPIs that go with a search that found nothing
+    finding: str = ""  # the part of the reason that says what was found
+    figures: str = ""  # the KPIs that go with a search that found nothing
 
 
 class Request(Struct, frozen=True):
+    """What an operator asks of a fleet's controller."""
+
     id: str
     fleet: str
     action: Literal["optimize", "probe", "create", "approve", "abort"]
@@ -145,10 +165,12 @@ class Job(Struct):
 
 
 class ControlState(Struct):
+    """What the controller must remember of one fleet across a restart."""
+
     version: int = 0  # the last given to a command
     rollouts: int = 0
     decisions: int = 0
-    holding: str | None = None  # why, if it is
+    holding: str | None = None  # the reason for the present hold, if there is one
     hold_kind: str | None = None
     considered: int = 0  # the calibration of the last search
     changed_at: int = 0  # the calibration when the last rollout ended
@@ -167,6 +189,8 @@ class ControlState(Struct):
 
 
 class Order(Struct, frozen=True):
+    """A command, with the device that it is for."""
+
     fleet: str
     device: str
     command: Command

@@ -15,13 +15,20 @@ from twinloop_streams.twin.twin import Twin
 
 Verdict = Literal["working", "failing", "unheard"]
 
-_LEAST_REPORTS = 2  # the first may tell of the time before the wave
-_LEAST_SHARE = 0.5  # of the delivery that is expected of it
+# The reports that a device must send to be judged. The first may tell of the time before the wave.
+_LEAST_REPORTS = 2
+# The share of its expected delivery below which a device is failing. It is low because one device
+# gives few packets; smaller harm is left to the check of the whole wave.
+_LEAST_DELIVERY_SHARE = 0.5
 
 
 def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
-    """In random order, so that the canary is a fair sample. Simulated devices come last."""
-    members, steps = {member.name: member for member in twin.members}, []
+    """Make a step for each device that is to change.
+
+    Their order is random, so that the canary is a fair sample, but simulated devices come last.
+    """
+    members = {member.name: member for member in twin.members}
+    steps = []
     for device, target in targets.items():
         reported = members[device].summary.profile.config
         previous = {name: reported[name] for name in target if name in reported}
@@ -31,42 +38,63 @@ def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Ste
 
 
 def can_outbid(state: ControlState, version: int) -> bool:
-    """Erased flash reads as the largest version. To follow it would leave none for the others."""
+    """Whether we can send a device a command with a higher version than the one that it holds.
+
+    Erased flash reads as the largest version. To follow it would leave none for the others.
+
+    >>> can_outbid(ControlState(), 7), can_outbid(ControlState(), 2**32 - 1)
+    (True, False)
+    """
     return version <= max(MAX_FOLLOWED_VERSION, state.version)
 
 
 def left_alone(view: FleetView, state: ControlState) -> set[str]:
-    """The devices that no rollout may touch now.
+    """The devices that no rollout may touch now. Trials that have ended are dropped from ``state``.
 
-    A command to one that is still on an old trial would make that trial's values permanent.
+    These are the silent ones, those whose version cannot be outbid, and those still on an old
+    trial, whose values a new command would make permanent.
     """
     state.on_trial = {
         name: ends for name, ends in state.on_trial.items() if view.device(name).last_seen <= ends
     }
-    members = view.twin.members
-    stuck = {m.name for m in members if not can_outbid(state, m.summary.profile.config_version)}
+    stuck = {
+        member.name
+        for member in view.twin.members
+        if not can_outbid(state, member.summary.profile.config_version)
+    }
     return view.silent | stuck | state.on_trial.keys()
 
 
 def is_on_trial(step: Step, device: DeviceState, version: int) -> bool:
-    """After a restart, or once its time is up, a device is back on its old values."""
+    """Whether a device still runs the values that it took from the command with this version.
+
+    After a restart, or once its time is up, it is back on its old values.
+    """
+    if device.profile.config_version != version:
+        return False
     config = device.profile.config
-    return device.profile.config_version == version and all(
-        config.get(name, value) == value for name, value in step.in_force.items()
-    )
+    return all(config.get(name, value) == value for name, value in step.in_force.items())
 
 
 def judge(step: Step, device: DeviceState, version: int, predicted_pct: float | None) -> Verdict:
-    """How it has done since the present wave came into force."""
-    now, then = device.totals, step.watched_from
+    """Judge how a device has done since the present wave came into force.
+
+    :param version: that of the trial's command
+    :param predicted_pct: the delivery that the twin predicted for the changed devices
+    """
+    now = device.totals
+    then = step.watched_from
     if then is None or now.reports - then.reports < _LEAST_REPORTS:
         return "unheard"
     if not is_on_trial(step, device, version):
         return "failing"
-    sent, delivered = now.sent - then.sent, now.delivered - then.delivered
+    sent = now.sent - then.sent
+    delivered = now.delivered - then.delivered
     if not device.evidence.packets_with_known_fate or not sent:
         return "working"
-    least = _LEAST_SHARE * min(step.usual_delivery_pct or 0.0, predicted_pct or 100.0) / 100
-    if delivered < sent * least - SIGMAS * math.sqrt(sent * least * (1 - least)):
+    expected_pct = min(step.usual_delivery_pct or 0.0, predicted_pct or 100.0)
+    least_share = _LEAST_DELIVERY_SHARE * expected_pct / 100
+    binomial_deviation = math.sqrt(sent * least_share * (1 - least_share))
+    if delivered < sent * least_share - SIGMAS * binomial_deviation:
         return "failing"
     return "working" if delivered else "unheard"

@@ -1,6 +1,7 @@
 """When the controller should look for a better configuration, and when it must not."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from twinloop_services.controller.candidates import goals_of
 from twinloop_services.controller.checks import find_poor_fidelity
@@ -8,24 +9,38 @@ from twinloop_services.controller.planner import forecast
 from twinloop_services.controller.records import ControlState
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.engine.estimate import Z_SCORE
-from twinloop_sim.kpis import format_number
+from twinloop_sim.kpis import Goal, format_number
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import observed_kpis
 
 HOLD_KINDS = ("silent", "fault", "learning", "blind", "fidelity", "dwell")
+# The fewest windows on which fidelity or a goal is judged. Fewer would react sooner, but to noise.
 RECENT_WINDOWS = 3
-_LONG_RUN_WINDOWS = 20  # over fewer, a miss within the noise is no miss
-LEARNING_WINDOWS = 10  # before the first decision, and after a drift
+# The most windows on which a goal is judged. Over fewer, a miss within the noise is no miss.
+_LONG_RUN_WINDOWS = 20
+# The windows that the twin learns from before the first decision, and after a drift. More would
+# give a better twin, but a later decision.
+LEARNING_WINDOWS = 10
 
 
 @dataclass(frozen=True)
 class Hold:
+    """Why the controller must not act. ``kind`` is one of ``HOLD_KINDS``."""
+
     kind: str
     reason: str
 
 
+class Trigger(NamedTuple):
+    """What calls for a search: its kind, and its cause in words."""
+
+    kind: str
+    cause: str
+
+
 def find_silence(view: FleetView) -> Hold | None:
+    """A hold if no real device has reported yet, or if most have stopped."""
     members = view.twin.real_part.members
     silent = sum(member.name in view.silent for member in members)
     if not members:
@@ -36,19 +51,12 @@ def find_silence(view: FleetView) -> Hold | None:
 
 
 def find_distrust(view: FleetView) -> Hold | None:
-    """Why the twin's predictions cannot be acted on."""
+    """A hold if the twin's predictions cannot be acted on."""
     calibration = view.twin.calibration
     if calibration.fault:
         return Hold("fault", f"the fleet cannot be simulated: {calibration.fault}")
     if calibration.version - calibration.drifted_at < LEARNING_WINDOWS:
-        lately = view.windows_after(view.version - 2 * LEARNING_WINDOWS)
-        if len(lately) == 2 * LEARNING_WINDOWS and (reason := find_poor_fidelity(lately)):
-            return Hold("fidelity", reason)  # it drifts again before it has ever caught up
-        since = " after the fleet has drifted" if calibration.drifts else ""
-        return Hold(
-            "learning",
-            f"the twin is learning: it needs {LEARNING_WINDOWS} windows{since}",
-        )
+        return _hold_while_learning(view)
     if "delivery_pct" not in calibration.fidelity:
         return Hold("blind", "the telemetry does not say how many packets were sent and delivered")
     if reason := find_poor_fidelity(view.windows_after(view.version - RECENT_WINDOWS)):
@@ -56,27 +64,55 @@ def find_distrust(view: FleetView) -> Hold | None:
     return None
 
 
-def find_trigger(view: FleetView, state: ControlState) -> tuple[str, str] | None:
-    """The kind of trigger, and its description."""
-    twin = view.twin
-    if twin.calibration.drifts and twin.calibration.drifted_at > state.considered:
-        return "drift", f"the fleet drifted in window {twin.calibration.drifted_at}"
+def _hold_while_learning(view: FleetView) -> Hold:
+    """A twin that keeps drifting before it has caught up is reported as poor, not as learning."""
+    span = 2 * LEARNING_WINDOWS
+    windows = view.windows_after(view.version - span)
+    if len(windows) == span and (reason := find_poor_fidelity(windows)):
+        return Hold("fidelity", reason)
+    since = " after the fleet has drifted" if view.twin.calibration.drifts else ""
+    return Hold("learning", f"the twin is learning: it needs {LEARNING_WINDOWS} windows{since}")
+
+
+def find_trigger(view: FleetView, state: ControlState) -> Trigger | None:
+    """What calls for a search, if anything: a drift, a step that may be followed, or a goal."""
+    calibration = view.twin.calibration
+    if calibration.drifts and calibration.drifted_at > state.considered:
+        return Trigger("drift", f"the fleet drifted in window {calibration.drifted_at}")
     if state.is_stepping and view.version >= state.changed_at + LEARNING_WINDOWS:
-        return "step", "the last step has been learned from"
+        return Trigger("step", "the last step has been learned from")
+    return _find_missed_goal(view, state)
+
+
+def _find_missed_goal(view: FleetView, state: ControlState) -> Trigger | None:
+    """Judge the goals on the latest windows since the last change or drift."""
+    twin = view.twin
     since = max(view.version - _LONG_RUN_WINDOWS, state.changed_at, twin.calibration.drifted_at)
     windows = view.windows_after(since)
     if len(windows) < RECENT_WINDOWS or twin.calibration.fault:
         return None
     evidence = sum((window.evidence for window in windows), Evidence())
-    seen, goals = observed_kpis(evidence), goals_of(twin.scenario)
-    unseen = forecast(twin, twin.settings) if any(seen.get(g.kpi) is None for g in goals) else {}
+    observed = observed_kpis(evidence)
+    goals = goals_of(twin.scenario)
+    # The twin stands in for a KPI that the devices do not measure.
+    needs_forecast = any(observed.get(goal.kpi) is None for goal in goals)
+    predicted = forecast(twin, twin.settings) if needs_forecast else {}
     for goal in goals:
-        value = hopeful = seen.get(goal.kpi)
-        if value is None:  # the twin stands in for a meter
-            value = hopeful = unseen.get(goal.kpi)
+        value = observed.get(goal.kpi)
+        if value is None:
+            value = predicted.get(goal.kpi)
+            best_case = value
         elif goal.kpi in TRACKED and len(windows) < _LONG_RUN_WINDOWS:
-            doubt = Z_SCORE * twin.calibration.noise(goal.kpi, evidence)
-            hopeful = unwarp(goal.kpi, warp(goal.kpi, value) + (doubt if goal.is_floor else -doubt))
-        if not goal.is_met(hopeful):
-            return "goal", f"{goal} is missed at {format_number(value)}"
+            best_case = _best_case(goal, value, twin.calibration.noise(goal.kpi, evidence))
+        else:
+            best_case = value
+        if not goal.is_met(best_case):
+            return Trigger("goal", f"{goal} is missed at {format_number(value)}")
     return None
+
+
+def _best_case(goal: Goal, value: float, noise: float) -> float:
+    """The end of an observation's confidence interval that is more favourable to the goal."""
+    half_width = Z_SCORE * noise
+    shift = half_width if goal.is_floor else -half_width
+    return unwarp(goal.kpi, warp(goal.kpi, value) + shift)

@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+from twinloop_services.controller.records import Control
+from twinloop_sim.files.documents import validate
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.fleet_stage.stage import is_live, usual_window_s
 from twinloop_streams.log.catalogue import CALIBRATION, DEVICE_STATE
@@ -12,31 +14,48 @@ from twinloop_streams.twin.twin import Twin
 
 
 class FleetView:
-    """Everything is read on first use, so that an idle look costs little."""
+    """One fleet at the time ``now``. Each part is read on first use, so an idle look is cheap."""
 
     def __init__(self, log: Log, definition: FleetDefinition, now: float) -> None:
-        self._log, self.definition, self.now = log, definition, now
+        self._log = log
+        self.definition = definition
+        self.now = now
+
+    @cached_property
+    def control(self) -> Control:
+        """How the fleet is to be controlled."""
+        return validate(Control, self.definition.control, f"the control of {self.definition.name}")
 
     @cached_property
     def version(self) -> int:
+        """The calibration's version, which is the number of its last window; 0 without one."""
         calibration = CALIBRATION.get(self._log, self.definition.name)
         return calibration.version if calibration else 0
 
     @cached_property
     def twin(self) -> Twin:
+        """The fleet's calibrated twin."""
         return load_twin(self._log, self.definition)
 
     @cached_property
     def window_s(self) -> float:
+        """The usual length of a window, for the real devices."""
         return usual_window_s(self.twin.real_part.members)
 
     @cached_property
     def silent(self) -> set[str]:
-        return {m.name for m in self.twin.members if not is_live(m, self.now, self.window_s)}
+        """The names of the devices that have stopped reporting."""
+        return {
+            member.name
+            for member in self.twin.members
+            if not is_live(member, self.now, self.window_s)
+        }
 
     def device(self, name: str) -> DeviceState:
+        """A device's latest state, or an empty one if it is unknown."""
         fleet = self.definition.name
         return DEVICE_STATE.get(self._log, f"{fleet}/{name}") or DeviceState(fleet, name)
 
     def windows_after(self, number: int) -> list[Window]:
+        """The stored windows after the one with this number, up to the latest."""
         return load_windows(self._log, self.definition.name, number + 1, self.version)

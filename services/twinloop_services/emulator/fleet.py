@@ -3,6 +3,7 @@
 import threading
 import uuid
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import msgspec
@@ -12,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from twinloop_services.connectors.native.messages import decode_command
 from twinloop_services.emulator.device import EmulatedDevice
 from twinloop_services.emulator.world import World
+from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.network import Settings, per_device
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError
@@ -19,12 +21,26 @@ from twinloop_streams.clock import Clock
 
 Message = tuple[str, str, bytes]  # device, kind, payload
 
+# Sets the reporting interval. Fewer would give the twin earlier evidence, but in more messages.
 PACKETS_PER_REPORT = 30
+# The most latencies in a report. More would show their spread better, but lengthen it.
 _LATENCY_SAMPLES = 16
+# The relative standard deviation of an energy reading, so that the twin never sees exact values.
 _METER_NOISE = 0.01
+# Mixed into the seed, so that the fleet's random numbers differ from the world's.
+_RANDOM_STREAM = 8
+# Floors that keep a link without fading, or without any chance, from giving infinite levels.
+_LEAST_FADING_DB = 1e-9
+_LEAST_CHANCE = 1e-300
 
 
 class EmulatedFleet:
+    """The devices of a world. They turn its outcomes into reports, and answer commands.
+
+    :param in_band: a device that gets no packet through can neither report nor listen
+    :param simulated: the devices are the simulated part of a hybrid fleet, and say so
+    """
+
     def __init__(
         self,
         world: World,
@@ -34,15 +50,17 @@ class EmulatedFleet:
         in_band: bool = False,
         simulated: bool = False,
     ) -> None:
-        """With ``in_band``, a device that gets no packet through can neither report nor listen."""
-        self.world, self._clock, self._in_band = world, clock, in_band
-        self._random = np.random.default_rng([seed, 8])
-        scenario, boot = world.network.scenario, uuid.uuid4().hex[:8]
-        config, parameters = scenario.device_config(), scenario.parameters
+        self.world = world
+        self._clock = clock
+        self._in_band = in_band
+        self._random = np.random.default_rng([seed, _RANDOM_STREAM])
+        scenario = world.network.scenario
+        boot = uuid.uuid4().hex[:8]
+        config = scenario.device_config()
+        parameters = scenario.parameters
+        prefix = "sim" if simulated else "node"
         self.devices = {
-            f"{'sim' if simulated else 'node'}-{number}": EmulatedDevice(
-                boot, config, parameters, simulated
-            )
+            f"{prefix}-{number}": EmulatedDevice(boot, config, parameters, simulated)
             for number in range(1, len(world.network) + 1)
         }
         self.interval_s = PACKETS_PER_REPORT * scenario.devices.period_s
@@ -52,11 +70,16 @@ class EmulatedFleet:
 
     @property
     def settings(self) -> Settings:
+        """What each device runs now."""
         return per_device([device.config for device in self.devices.values()])
 
     def receive(self, name: str, payload: bytes) -> list[Message]:
-        """A device's answer to a command. It reports at once, to mark where the change began."""
-        device, now = self.devices.get(name), self._clock()
+        """Give a device a command, and return its answer.
+
+        The device also reports at once, to mark where the change began.
+        """
+        device = self.devices.get(name)
+        now = self._clock()
         try:
             command = decode_command(payload)
         except InputError:
@@ -65,64 +88,80 @@ class EmulatedFleet:
             if device is None or name in self._cut_off:
                 return []
             before = device.config
-            if (ack := device.obey(command, now)) is None:
+            ack = device.obey(command, now)
+            if ack is None:
                 return []
-            self.commands_applied += device.config != before
+            if device.config != before:
+                self.commands_applied += 1
             return [
                 (name, "ack", msgspec.json.encode(ack)),
                 (name, "up", msgspec.json.encode(device.report(now))),
             ]
 
     def live(self) -> tuple[Outcome, list[Message]]:
-        """Run for one reporting interval, which ends now."""
+        """Run for one reporting interval, which ends now. Return its outcome and the reports."""
         with self._lock:
             now = self._clock()
             outcome = self.world.live(self.settings, self.interval_s)
-            energy_j = outcome.energy_j * self._random.normal(1.0, _METER_NOISE, len(self.devices))
-            counts = np.column_stack(
-                [outcome.sent, outcome.delivered, outcome.transmissions]
-            ).tolist()
-            messages, samples = [], self._samples(outcome)
-            for row, (name, device) in enumerate(self.devices.items()):
-                sent, delivered, transmissions = counts[row]
-                device.uptime_s += self.interval_s
-                device.sent += sent
-                device.delivered += delivered
-                device.transmissions += transmissions
-                device.energy_j += float(energy_j[row])
-                device.state_s += outcome.state_s[row]
-                report = msgspec.json.encode(device.report(now, **next(samples)))
+            self._add_to_counters(outcome)
+            return outcome, self._report(outcome, now)
+
+    def _add_to_counters(self, outcome: Outcome) -> None:
+        energy_j = outcome.energy_j * self._random.normal(1.0, _METER_NOISE, len(self.devices))
+        counts = np.column_stack([outcome.sent, outcome.delivered, outcome.transmissions]).tolist()
+        for row, device in enumerate(self.devices.values()):
+            sent, delivered, transmissions = counts[row]
+            device.uptime_s += self.interval_s
+            device.sent += sent
+            device.delivered += delivered
+            device.transmissions += transmissions
+            device.energy_j += float(energy_j[row])
+            device.state_s += outcome.state_s[row]
+
+    def _report(self, outcome: Outcome, now: float) -> list[Message]:
+        """Have each device report, and then end its trial if the time is up."""
+        messages = []
+        samples = self._samples(outcome)
+        delivered = outcome.delivered.tolist()
+        for row, (name, device) in enumerate(self.devices.items()):
+            report = msgspec.json.encode(device.report(now, **next(samples)))
+            if self._in_band and not delivered[row]:
+                self._cut_off.add(name)
+            else:
                 self._cut_off.discard(name)
-                if self._in_band and not delivered:
-                    self._cut_off.add(name)
-                else:
-                    messages.append((name, "up", report))
-                device.revert_if_due(now)
-            return outcome, messages
+                messages.append((name, "up", report))
+            device.revert_if_due(now)
+        return messages
 
     def _samples(self, outcome: Outcome) -> Iterator[dict[str, Any]]:
-        """The signal level is that of a frame which arrived, as a real gateway's would be."""
-        network, hardware = outcome.network, outcome.network.scenario.hardware
-        mean_dbm = outcome.tx_power_dbm - network.loss_db.min(axis=1)
-        weakest_dbm = network.sensitivity_dbm(outcome.settings)
-        arriving = ndtr((mean_dbm - weakest_dbm) / np.maximum(network.fading_db, 1e-9))
-        tail = np.maximum(arriving * self._random.random(len(network)), 1e-300)
-        level_dbm = mean_dbm - network.fading_db * ndtri(tail)
-        for row, (first, end) in enumerate(
-            zip(outcome.first_latency, outcome.first_latency[1:], strict=False)
-        ):
+        """For each device, the fields of its report that are not counters."""
+        network = outcome.network
+        hardware = network.scenario.hardware
+        highest_snr_db = network.scenario.radio.emulated.highest_snr_db
+        level_dbm = self._draw_levels_dbm(outcome)
+        for row, (first, end) in enumerate(pairwise(outcome.first_latency)):
             sample = {
                 "voltage_v": network.voltage_v,
                 "position_m": network.devices_m[row].round(2).tolist(),
                 "payload_bytes": int(network.payload_bytes[row]),
             }
-            if end > first:
-                sample["latency_ms"] = (
-                    outcome.latencies_ms[first:end][:_LATENCY_SAMPLES].round(3).tolist()
-                )
+            if end > first:  # some packet arrived
+                latencies_ms = outcome.latencies_ms[first:end][:_LATENCY_SAMPLES]
+                sample["latency_ms"] = latencies_ms.round(3).tolist()
                 sample["rssi_dbm"] = round(max(level_dbm[row], hardware.rssi_floor_dbm))
-                if highest_db := network.scenario.radio.emulated.highest_snr_db:
-                    sample["snr_db"] = round(
-                        min(float(level_dbm[row]) - hardware.noise_dbm, highest_db), 1
-                    )
+                if highest_snr_db:
+                    snr_db = float(level_dbm[row]) - hardware.noise_dbm
+                    sample["snr_db"] = round(min(snr_db, highest_snr_db), 1)
             yield sample
+
+    def _draw_levels_dbm(self, outcome: Outcome) -> Floats:
+        """Draw for each device the signal level of a frame that arrived.
+
+        A gateway sees only such frames, so the fading is drawn from above its sensitivity.
+        """
+        network = outcome.network
+        mean_dbm = outcome.tx_power_dbm - network.loss_db.min(axis=1)
+        margin_db = mean_dbm - network.sensitivity_dbm(outcome.settings)
+        arrival_chance = ndtr(margin_db / np.maximum(network.fading_db, _LEAST_FADING_DB))
+        quantile = np.maximum(arrival_chance * self._random.random(len(network)), _LEAST_CHANCE)
+        return mean_dbm - network.fading_db * ndtri(quantile)

@@ -1,0 +1,143 @@
+"""A fleet's rollouts, one after another: proposing each, and remembering how it ended."""
+
+from collections.abc import Callable
+
+from twinloop_services.controller.candidates import describe, fingerprint
+from twinloop_services.controller.journal import Journal
+from twinloop_services.controller.planner import Plan
+from twinloop_services.controller.records import ACTIVE, UNDONE, Decision, Rollout
+from twinloop_services.controller.rollout import Driver
+from twinloop_services.controller.trials import make_steps
+from twinloop_services.controller.view import FleetView
+
+# How many rolled-back changes are barred from advice. The bound keeps the stored state small, and
+# lets an old change be tried again in the end.
+_KEPT_HARMFUL_CHANGES = 16
+# Each rollback in a row doubles the dwell time. The bound keeps the controller from giving up.
+_MOST_DWELL_DOUBLINGS = 6
+
+
+class RolloutManager:
+    """Turns plans into rollouts, drives the latest one, and records what comes of it."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self._state = journal.state
+
+    @property
+    def active(self) -> Rollout | None:
+        """The rollout that is under way, if there is one."""
+        rollout = self._journal.rollout
+        return rollout if rollout and rollout.status in ACTIVE else None
+
+    @property
+    def proposed(self) -> Rollout | None:
+        """The rollout that waits for an operator's approval, if there is one."""
+        rollout = self._journal.rollout
+        return rollout if rollout and rollout.status == "proposed" else None
+
+    def propose(
+        self,
+        view: FleetView,
+        trigger: str,
+        reason: str,
+        plan: Plan,
+        *,
+        is_probe: bool = False,
+        is_advice: bool = False,
+    ) -> Decision:
+        """Make a rollout of a plan, and start it unless it needs an operator's approval.
+
+        :param is_probe: it is to be undone once measured, and always needs approval
+        :param is_advice: the controller chose it, and not an operator
+        """
+        journal = self._journal
+        self.withdraw_proposal(view)
+        self._state.rollouts += 1
+        number = self._state.rollouts
+        rollout = Rollout(
+            id=number,
+            fleet=journal.fleet,
+            created=view.now,
+            reason=reason,
+            change=describe(plan.targets),
+            steps=make_steps(view.twin, plan.targets, seed=number),
+            before=plan.before,
+            predicted=plan.predicted,
+            is_probe=is_probe,
+            is_advice=is_advice,
+        )
+        journal.rollout = rollout
+        if is_probe or view.control.mode == "advise":
+            return journal.record_decision(
+                view, trigger, "propose", plan.code, reason, number, plan
+            )
+        self.start(rollout, view)
+        return journal.record_decision(view, trigger, "start", plan.code, reason, number, plan)
+
+    def withdraw_proposal(
+        self, view: FleetView, code: str = "replaced", why: str = "a later decision replaced it"
+    ) -> None:
+        """Abort the rollout that waits for approval, if there is one."""
+        if rollout := self.proposed:
+            rollout.status = "aborted"
+            rollout.outcome = why
+            rollout.outcome_code = code
+            rollout.ended = view.now
+            self._journal.save_rollout(rollout)
+
+    def start(self, rollout: Rollout, view: FleetView) -> None:
+        """Start a proposed rollout, and send its first commands."""
+        self._drive(rollout, view, first=Driver.start)
+
+    def advance(self, rollout: Rollout, view: FleetView) -> None:
+        """Move an active rollout on as far as the evidence allows."""
+        self._drive(rollout, view)
+
+    def roll_back(self, rollout: Rollout, view: FleetView, code: str, why: str) -> None:
+        """Begin to undo a running rollout."""
+        self._drive(rollout, view, first=lambda driver: driver.roll_back(code, why))
+
+    def _drive(
+        self, rollout: Rollout, view: FleetView, first: Callable[[Driver], None] | None = None
+    ) -> None:
+        """Make the move ``first``, if any, then advance the rollout and record what happened."""
+        was_going_ahead = rollout.status in ("running", "confirming")
+        driver = Driver(rollout, self._state, view.control, view)
+        if first:
+            first(driver)
+        driver.advance()
+
+        self._state.holding = None
+        self._state.hold_kind = None
+        for order in driver.orders:
+            self._journal.record_order(order)
+        if was_going_ahead and rollout.status in UNDONE and not rollout.aborted:
+            self._record_rollback(rollout, view)
+        if rollout.status == "completed":
+            self._record_completion(rollout, view)
+        if rollout.status not in ACTIVE:
+            self._record_end(rollout, view)
+
+    def _record_rollback(self, rollout: Rollout, view: FleetView) -> None:
+        state = self._state
+        state.rollbacks += 1
+        harmful = [*state.harmful_changes, fingerprint(rollout.targets)]
+        state.harmful_changes = harmful[-_KEPT_HARMFUL_CHANGES:]
+        code = rollout.outcome_code or ""
+        reason = rollout.outcome or ""
+        self._journal.record_decision(view, "check", "roll_back", code, reason, rollout.id)
+
+    def _record_completion(self, rollout: Rollout, view: FleetView) -> None:
+        self._state.rollbacks = 0
+        self._state.is_stepping = view.twin.is_heard_by_frame and rollout.is_advice
+        reason = rollout.outcome or ""
+        self._journal.record_decision(view, "check", "complete", "completed", reason, rollout.id)
+
+    def _record_end(self, rollout: Rollout, view: FleetView) -> None:
+        """Count the outcome, and begin the dwell time."""
+        state = self._state
+        state.outcomes[rollout.status] = state.outcomes.get(rollout.status, 0) + 1
+        state.changed_at = view.version
+        doublings = min(state.rollbacks, _MOST_DWELL_DOUBLINGS)
+        state.dwell_until = view.now + view.control.dwell_s * 2**doublings

@@ -1,0 +1,100 @@
+"""Running a fleet's search in the background, and acting on what it finds."""
+
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+
+from twinloop_services.controller.candidates import Candidates
+from twinloop_services.controller.journal import Journal
+from twinloop_services.controller.planner import Plan, plan
+from twinloop_services.controller.records import Decision, Job
+from twinloop_services.controller.rollout_manager import RolloutManager
+from twinloop_services.controller.trials import left_alone
+from twinloop_services.controller.triggers import Trigger
+from twinloop_services.controller.view import FleetView
+from twinloop_sim.errors import TwinloopError
+
+# The share of a job's progress that the search fills. The rest is for checking its finalists.
+_SEARCH_SHARE = 0.9
+
+
+@dataclass
+class Search:
+    """A search that is under way, and the jobs that wait for its result."""
+
+    future: "Future[Plan]"
+    trigger: Trigger
+    jobs: list[Job] = field(default_factory=list)
+
+
+class Searcher:
+    """Runs at most one search at a time for a fleet. ``current`` is the one under way."""
+
+    def __init__(self, journal: Journal, rollouts: RolloutManager, executor: Executor) -> None:
+        self._journal = journal
+        self._rollouts = rollouts
+        self._executor = executor
+        self._progress = 0.0  # written by the search's thread
+        self.current: Search | None = None
+
+    def begin(self, view: FleetView, trigger: Trigger) -> Search:
+        """Start a search. What it needs of the state is read now, as it runs on another thread."""
+        state = self._journal.state
+        control = view.control
+        pinned = dict(state.pinned)
+        harmful = list(state.harmful_changes)
+        leaders = state.leaders
+        untouchable = left_alone(view, state)
+
+        def search() -> Plan:
+            try:
+                return plan(
+                    Candidates(view.twin, pinned, untouchable),
+                    control,
+                    seed=view.version,
+                    harmful=harmful,
+                    leaders=leaders,
+                    progress=self._note_progress,
+                )
+            except TwinloopError as error:
+                return Plan("search_failed", f"the search could not run: {error}")
+
+        self._progress = 0.0
+        self.current = Search(self._executor.submit(search), trigger)
+        return self.current
+
+    def follow(self, search: Search, view: FleetView) -> None:
+        """Report the progress of a search or, once it has ended, act on its result."""
+        if not search.future.done():
+            self._report_progress(search)
+            return
+        found = search.future.result()
+        self.current = None
+        decision = self._act_on(found, search.trigger, view)
+        for job in search.jobs:
+            self._journal.save_job(
+                Job(job.id, "done", 1.0, decision.reason, decision.rollout, decision)
+            )
+
+    def _note_progress(self, done: int, planned: int) -> None:
+        self._progress = _SEARCH_SHARE * done / planned
+
+    def _report_progress(self, search: Search) -> None:
+        for job in search.jobs:
+            if job.progress != self._progress:
+                job.progress = self._progress
+                self._journal.save_job(job)
+
+    def _act_on(self, found: Plan, trigger: Trigger, view: FleetView) -> Decision:
+        state = self._journal.state
+        state.is_stepping = False
+        state.considered = view.version
+        state.leaders = found.leaders
+        state.dwell_until = max(state.dwell_until, view.now + view.control.dwell_s)
+
+        reason = f"{trigger.cause}; {found.reason}"
+        if found.targets:
+            return self._rollouts.propose(view, trigger.kind, reason, found, is_advice=True)
+        self._rollouts.withdraw_proposal(view)
+        return self._journal.record_decision(
+            view, trigger.kind, "hold", found.code, reason, plan=found
+        )
