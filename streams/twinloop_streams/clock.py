@@ -9,6 +9,14 @@ wall_clock: Clock = time.time
 
 
 class ManualClock:
+    """A clock that moves only when it is told to.
+
+    >>> clock = ManualClock(100.0)
+    >>> clock.advance(60)
+    >>> clock()
+    160.0
+    """
+
     def __init__(self, now: float) -> None:
         self._now = now
 
@@ -16,4 +24,5 @@ class ManualClock:
         return self._now
 
     def advance(self, seconds: float) -> None:
+        """Move the time forward."""
         self._now += seconds

@@ -12,6 +12,11 @@ EVENTS = msgspec.json.Decoder(dict[str, object])  # any JSON object
 
 
 def decode_json(decoder: msgspec.json.Decoder[Message], payload: bytes) -> Message:
+    """Decode a payload, or raise an ``InputError`` that says what is wrong with it.
+
+    >>> decode_json(EVENTS, b'{"fCnt": 3}')
+    {'fCnt': 3}
+    """
     if not payload:
         raise InputError("the message is empty")
     if len(payload) > MAX_MESSAGE_BYTES:

@@ -15,7 +15,7 @@ from pydantic import Field
 from twinloop_services.mqtt.connection import Tls
 from twinloop_streams.messages.device import Abilities, AgentClock, Command, Telemetry
 
-Event = dict[str, Any]
+Event = dict[str, Any]  # a JSON object from a network server
 Publication = tuple[str, bytes]  # a topic and a payload
 # Publishes on the connector's broker, and returns once the broker has taken everything.
 Publish = Callable[[Sequence[Publication]], None]
@@ -74,7 +74,7 @@ class ServerConnector(Connector, Protocol):
 
     @abstractmethod
     def __init__(self, fleet: str, settings: Any) -> None:
-        """It must not connect to anything yet."""
+        """Keep the fleet's name and settings. It must not connect to anything yet."""
 
     @staticmethod
     def recognises(event: Event) -> bool:

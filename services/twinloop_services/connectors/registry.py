@@ -14,12 +14,13 @@ _kinds: dict[str, type[ServerConnector]] = {each.kind: each for each in (ChirpSt
 
 def register(connector: type[ServerConnector]) -> None:
     """Let fleets name one more kind of server, in this process."""
-    if _kinds.setdefault(connector.kind, connector) is not connector:
+    registered = _kinds.setdefault(connector.kind, connector)
+    if registered is not connector:
         raise InputError(f"there is already a connector {connector.kind!r}")
 
 
 def kinds() -> dict[str, type[ServerConnector]]:
-    """All of them, by name."""
+    """Every registered connector, by its kind."""
     return dict(_kinds)
 
 

@@ -11,8 +11,17 @@ from twinloop_services.addresses import Address
 from twinloop_services.mqtt.connection import Broker
 from twinloop_sim.errors import InputError
 
+# When closing. Longer waits would let more clients leave cleanly, and delay the exit.
+_SHUTDOWN_TIMEOUT_S = 2
+_CANCEL_TIMEOUT_S = 1
+
 
 class BuiltinBroker:
+    """An MQTT broker on a thread of its own, which listens on loopback from when it is made.
+
+    :param listen: with port 0 it takes a free one, which ``address`` then shows
+    """
+
     def __init__(self, listen: Address) -> None:
         if not listen.is_loopback:
             raise InputError(
@@ -30,14 +39,9 @@ class BuiltinBroker:
         self._broker = asyncio.run_coroutine_threadsafe(self._start(), self._loop).result()
 
     async def _start(self) -> Amqtt:
-        config = {
-            "listeners": {
-                "default": {"type": "tcp", "bind": f"{self.address.host}:{self.address.port}"}
-            },
-            "plugins": {
-                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
-            },
-        }
+        listener = {"type": "tcp", "bind": f"{self.address.host}:{self.address.port}"}
+        plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+        config = {"listeners": {"default": listener}, "plugins": plugins}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             broker = Amqtt(config)
@@ -45,14 +49,17 @@ class BuiltinBroker:
         return broker
 
     async def _stop(self) -> None:
-        await asyncio.wait([asyncio.ensure_future(self._broker.shutdown())], timeout=2)
+        """Shut the broker down, and cancel any tasks that it leaves behind."""
+        shutdown = asyncio.ensure_future(self._broker.shutdown())
+        await asyncio.wait([shutdown], timeout=_SHUTDOWN_TIMEOUT_S)
         others = asyncio.all_tasks() - {asyncio.current_task()}
         for task in others:
             task.cancel()
         if others:
-            await asyncio.wait(others, timeout=1)
+            await asyncio.wait(others, timeout=_CANCEL_TIMEOUT_S)
 
     def close(self) -> None:
+        """Stop the broker and its thread."""
         asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()

@@ -15,14 +15,21 @@ from twinloop_services.secrets import secret
 from twinloop_sim.errors import InputError, UnavailableError
 from twinloop_sim.files.documents import Section
 
-KEEPALIVE_S = 30
-_PATIENCE_S = 10.0
-_IN_FLIGHT = 100
+QOS = 1  # at least once (MQTT 3.1.1, 4.3.2)
+KEEPALIVE_S = 30  # a shorter one notices a dead connection sooner, and sends more pings
+_PATIENCE_S = 10.0  # for the broker to answer: a longer one allows a slower broker, and fails later
+_IN_FLIGHT = 100  # unconfirmed publications: more go faster, and more are repeated after a break
+_RECONNECT_DELAYS_S = (1, 5)  # the first and the longest: a quick return, against futile attempts
+# The ports that IANA has registered for MQTT.
+_PORT = 1883
+_TLS_PORT = 8883
 
 Client = TypeVar("Client", bound=mqtt.Client)
 
 
 class Tls(Section):
+    """The files for TLS: the authorities to trust, and our own certificate and key, if any."""
+
     ca_file: str | None = None  # default: the system's authorities
     cert_file: str | None = None
     key_file: str | None = None
@@ -30,6 +37,8 @@ class Tls(Section):
 
 @dataclass(frozen=True)
 class Broker:
+    """Where an MQTT broker is, and how to log in to it. As text it shows no credentials."""
+
     host: str
     port: int
     tls: ssl.SSLContext | None = None
@@ -38,6 +47,11 @@ class Broker:
 
     @classmethod
     def parse(cls, url: str) -> "Broker":
+        """Read a URL, in which the scheme, the credentials and the port are optional.
+
+        >>> print(Broker.parse("user:password@localhost"))
+        mqtt://localhost:1883
+        """
         problem = InputError("an MQTT address looks like mqtt://HOST:PORT or mqtts://HOST:PORT")
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
@@ -47,25 +61,31 @@ class Broker:
         if parts.scheme not in ("mqtt", "mqtts", "tcp") or not parts.hostname:
             raise problem
         tls = ssl.create_default_context() if parts.scheme == "mqtts" else None
-        username, password = (part and unquote(part) for part in (parts.username, parts.password))
-        return cls(parts.hostname, port or (8883 if tls else 1883), tls, username, password)
+        default_port = _TLS_PORT if tls else _PORT
+        username = parts.username and unquote(parts.username)
+        password = parts.password and unquote(parts.password)
+        return cls(parts.hostname, port or default_port, tls, username, password)
 
     def __str__(self) -> str:
-        return f"{'mqtts' if self.tls else 'mqtt'}://{self.host}:{self.port}"
+        scheme = "mqtts" if self.tls else "mqtt"
+        return f"{scheme}://{self.host}:{self.port}"
 
     def client(self) -> mqtt.Client:
+        """A client for this broker, not yet connected, whose session ends with its connection."""
         return self._configured(mqtt.Client(CallbackAPIVersion.VERSION2))
 
     def durable_client(self, client_id: str) -> BulkClient:
-        """It keeps its session while away, and acknowledges messages by hand."""
+        """A client, not yet connected, that keeps its session while away and acknowledges by hand.
+
+        :param client_id: the name under which the broker keeps the session
+        """
         version = CallbackAPIVersion.VERSION2
-        return self._configured(
-            BulkClient(version, client_id, clean_session=False, manual_ack=True)
-        )
+        client = BulkClient(version, client_id, clean_session=False, manual_ack=True)
+        return self._configured(client)
 
     def _configured(self, client: Client) -> Client:
         client.max_inflight_messages_set(_IN_FLIGHT)
-        client.reconnect_delay_set(1, 5)
+        client.reconnect_delay_set(*_RECONNECT_DELAYS_S)
         if self.username:
             client.username_pw_set(self.username, self.password)
         if self.tls:
@@ -73,6 +93,7 @@ class Broker:
         return client
 
     def connect(self, client: mqtt.Client) -> None:
+        """Open a client's connection. The broker's answer comes later, to its ``on_connect``."""
         try:
             client.connect(self.host, self.port, KEEPALIVE_S)
         except (OSError, ValueError) as error:
@@ -80,7 +101,11 @@ class Broker:
 
 
 class Connection:
-    """A client with a thread of its own, which reconnects and subscribes again by itself."""
+    """A client with a thread of its own, which reconnects and subscribes again by itself.
+
+    :param subscriptions: topic filters, each taken at QoS 1
+    :param on_message: called on that thread, with each message's topic and payload
+    """
 
     def __init__(
         self,
@@ -88,15 +113,20 @@ class Connection:
         subscriptions: Sequence[str] = (),
         on_message: Callable[[str, bytes], None] | None = None,
     ) -> None:
-        self._broker, self._subscriptions = broker, subscriptions
-        self._answered, self._refusal = threading.Event(), ""
-        self._client = client = broker.client()
+        self._broker = broker
+        self._subscriptions = subscriptions
+        self._answered = threading.Event()
+        self._refusal = ""
+        client = broker.client()
+        self._client = client
         client.on_connect = self._on_connect
         client.on_subscribe = lambda *_: self._answered.set()
         if on_message:
-            client.on_message = lambda _client, _data, message: on_message(
-                message.topic, bytes(message.payload)
-            )
+
+            def deliver(_client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+                on_message(message.topic, bytes(message.payload))
+
+            client.on_message = deliver
         broker.connect(client)
         client.loop_start()
         if not self._answered.wait(_PATIENCE_S) or self._refusal:
@@ -108,7 +138,7 @@ class Connection:
     ) -> None:
         self._refusal = f"refused the connection: {reason}" if reason.is_failure else ""
         if self._subscriptions and not self._refusal:
-            client.subscribe([(topic, 1) for topic in self._subscriptions])
+            client.subscribe([(topic, QOS) for topic in self._subscriptions])
         else:
             self._answered.set()
 
@@ -118,7 +148,7 @@ class Connection:
 
     def publish(self, topic: str, payload: bytes) -> mqtt.MQTTMessageInfo:
         """Queue a message at QoS 1. It is never retained, so it cannot come back stale."""
-        return self._client.publish(topic, payload, qos=1)
+        return self._client.publish(topic, payload, qos=QOS)
 
     def confirm(self, published: Sequence[mqtt.MQTTMessageInfo]) -> None:
         """Wait until the broker has taken all of these. paho reports a failure by return code."""
@@ -129,11 +159,13 @@ class Connection:
                 raise UnavailableError(f"the broker at {self._broker} did not take a message")
 
     def close(self) -> None:
+        """Disconnect, and stop the thread."""
         self._client.disconnect()
         self._client.loop_stop()
 
 
 def tls_context(files: Tls) -> ssl.SSLContext:
+    """A client's TLS context, made from the given files."""
     try:
         context = ssl.create_default_context(cafile=files.ca_file)
         if files.cert_file:
@@ -145,10 +177,16 @@ def tls_context(files: Tls) -> ssl.SSLContext:
 
 
 def broker_at(url: str, files: Tls | None = None, secrets: str = "MQTT") -> Broker:
+    """The broker at a URL, with its TLS files and its credentials.
+
+    :param files: they are used only if the URL asks for TLS
+    :param secrets: the ``X`` of ``TWINLOOP_X_USERNAME`` and ``TWINLOOP_X_PASSWORD``, which take the
+        place of any credentials in the URL
+    """
     broker = Broker.parse(url)
     return replace(
         broker,
-        tls=broker.tls and tls_context(files or Tls()),
+        tls=tls_context(files or Tls()) if broker.tls else None,
         username=secret(f"{secrets}_USERNAME") or broker.username,
         password=secret(f"{secrets}_PASSWORD") or broker.password,
     )

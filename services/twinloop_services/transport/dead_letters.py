@@ -18,48 +18,71 @@ from twinloop_streams.log.catalogue import DEAD_LETTERS, TELEMETRY
 from twinloop_streams.log.protocol import Log, Reader, Record
 from twinloop_streams.messages.device import DeadLetter, Telemetry
 
-_PATIENCE_S = 30.0
+_KEY = ""  # of every dead letter
+_READER = "dead-letters"
+# Longer waits would allow for a slower log, and make the command slower when there is nothing.
+_PATIENCE_S = 30.0  # for the reader to be given the key
+_JOINING_POLL_S = 0.1  # between looks at whether it has been
+_QUIET_S = 0.7  # without another letter, after which there are taken to be no more
+
+
+def _join(reader: Reader) -> list[tuple[str, bytes]]:
+    """Poll until the reader is given the dead letters' key. Return any batch that came with it."""
+    batch: list[tuple[str, bytes]] = []
+    deadline = time.monotonic() + _PATIENCE_S
+    while not (batch or reader.owns(_KEY)) and time.monotonic() < deadline:
+        batch = reader.poll(KEPT_DEAD_LETTERS, _JOINING_POLL_S)
+    return batch
 
 
 def _waiting(reader: Reader) -> Iterator[DeadLetter]:
-    """They all have one key, so one poll after another finds every one of them."""
-    batch: list[tuple[str, bytes]] = []
-    deadline = time.monotonic() + _PATIENCE_S
-    while not (batch or reader.owns("")) and time.monotonic() < deadline:
-        batch = reader.poll(KEPT_DEAD_LETTERS, 0.1)
-    count = 0
-    while count < KEPT_DEAD_LETTERS and (
-        batch := batch or reader.poll(KEPT_DEAD_LETTERS - count, 0.7)
-    ):
+    """The dead letters that have not been dealt with, up to the number that is kept.
+
+    They all have one key, so one poll after another finds every one of them.
+    """
+    batch = _join(reader) or reader.poll(KEPT_DEAD_LETTERS, _QUIET_S)
+    room = KEPT_DEAD_LETTERS
+    while batch:
         yield from (DEAD_LETTERS.decode(value) for _, value in batch)
-        count, batch = count + len(batch), []
+        room -= len(batch)
+        if room <= 0:
+            return
+        batch = reader.poll(room, _QUIET_S)
 
 
 def list_dead_letters(log: Log) -> list[DeadLetter]:
-    with closing(log.reader(DEAD_LETTERS, "dead-letters")) as reader:
+    """The dead letters, oldest first. They stay in the log."""
+    with closing(log.reader(DEAD_LETTERS, _READER)) as reader:
         return list(_waiting(reader))
 
 
 def _decode_unconfigured(fleet: str, _: str, payload: bytes, received: float) -> Telemetry | None:
-    """Without the fleet's settings, its server is told from the event, as in a recording."""
+    """Decode an event without its fleet's settings. As in a recording, it shows its own server."""
     event = decode_json(EVENTS, payload)
-    if (connector := connector_of_event(event)) is None:
+    connector = connector_of_event(event)
+    if connector is None:
         raise InputError("the message is no event of a known kind of server")
     telemetry = connector.decode_event(event, fleet, received)
     return structs.replace(telemetry, received=received) if telemetry else None
 
 
-def _again(letter: DeadLetter, servers: Mapping[str, Connector]) -> Record | None:
+def _decoder_for(fleet: str | None, servers: Mapping[str, Connector]) -> Decode:
+    """How to decode a message from a fleet's server or, without a fleet, from a native device."""
+    if not fleet:
+        return decode_device_message
+    if fleet in servers:
+        return servers[fleet].decode
+    return partial(_decode_unconfigured, fleet)
+
+
+def _retry(letter: DeadLetter, servers: Mapping[str, Connector]) -> Record | None:
+    """A letter as telemetry, as a dead letter again, or None if it tells nothing."""
     if letter.topic == TELEMETRY.name:  # it was sound, but its fleet was full
         telemetry = TELEMETRY.decode(letter.payload)
         return TELEMETRY.record(f"{telemetry.fleet}/{telemetry.device}", telemetry)
-    if letter.size_bytes > len(letter.payload):
-        return DEAD_LETTERS.record("", letter)
-    decode: Decode = decode_device_message
-    if letter.fleet and letter.fleet in servers:
-        decode = servers[letter.fleet].decode
-    elif letter.fleet:
-        decode = partial(_decode_unconfigured, letter.fleet)
+    if letter.size_bytes > len(letter.payload):  # only its beginning was kept
+        return DEAD_LETTERS.record(_KEY, letter)
+    decode = _decoder_for(letter.fleet, servers)
     return to_record(letter.topic, letter.payload, letter.received, decode, letter.fleet)
 
 
@@ -71,10 +94,9 @@ def retry_dead_letters(
     :param servers: the connectors of the fleets that are behind one
     :param drop: whether to discard those that fail
     """
-    with closing(log.reader(DEAD_LETTERS, "dead-letters")) as reader:
-        records = [
-            record for letter in _waiting(reader) if (record := _again(letter, servers or {}))
-        ]
+    with closing(log.reader(DEAD_LETTERS, _READER)) as reader:
+        outcomes = (_retry(letter, servers or {}) for letter in _waiting(reader))
+        records = [record for record in outcomes if record]
         recovered = [record for record in records if record.topic is TELEMETRY]
         reader.commit(recovered if drop else records)
     return len(recovered), len(records) - len(recovered)

@@ -17,15 +17,21 @@ from twinloop_streams.log.catalogue import DEVICE_STATE, TELEMETRY
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.messages.device import Telemetry
 
-_BATCH = 500
+_BATCH = 500  # commands to one commit: more would go faster, and more be repeated after a crash
 
 
 def _publish_on(connection: Connection, publications: Sequence[Publication]) -> None:
-    connection.confirm([connection.publish(topic, payload) for topic, payload in publications])
+    """Publish everything, and then wait until the broker has taken it."""
+    published = [connection.publish(topic, payload) for topic, payload in publications]
+    connection.confirm(published)
 
 
 class Dispatcher:
-    """A crash may repeat a command, which a device ignores, but never loses one."""
+    """Sends the controller's commands through each fleet's connector.
+
+    It commits only after sending. So a crash may repeat a command, which a device ignores, but
+    never loses one.
+    """
 
     def __init__(
         self,
@@ -39,7 +45,8 @@ class Dispatcher:
 
         :param servers: for each fleet that is behind a server, its connector and its broker
         """
-        self._log, self._clock = log, clock
+        self._log = log
+        self._clock = clock
         self._native = Native(topics)
         self._servers = servers or {}
         self._connection = Connection(broker)
@@ -52,6 +59,7 @@ class Dispatcher:
         return self._connection.is_connected and self._commands.has_joined
 
     def step(self, timeout_s: float = 0.0) -> bool:
+        """Send a batch's unexpired commands, and then commit. Return whether there was a batch."""
         orders = [COMMANDS.decode(value) for _, value in self._commands.poll(_BATCH, timeout_s)]
         if not orders:
             return False
@@ -62,8 +70,7 @@ class Dispatcher:
             if fleet in self._servers:
                 self._send_through_server(fleet, its_orders)
             else:
-                commands = [Outgoing(fleet, order.device, order.command) for order in its_orders]
-                self._native.send(commands, partial(_publish_on, self._connection))
+                self._send_directly(fleet, its_orders)
         self._commands.commit()
         sent = sum(map(len, by_fleet.values()))
         self.published += sent
@@ -73,15 +80,21 @@ class Dispatcher:
     def _is_in_time(self, order: Order) -> bool:
         return order.command.expires is None or order.command.expires > self._clock()
 
+    def _send_directly(self, fleet: str, orders: list[Order]) -> None:
+        commands = [Outgoing(fleet, order.device, order.command) for order in orders]
+        self._native.send(commands, partial(_publish_on, self._connection))
+
     def _send_through_server(self, fleet: str, orders: list[Order]) -> None:
-        """One server that is down must not hold up other fleets. The controller will try again."""
+        """Send through a fleet's server, and only warn if that fails.
+
+        One server that is down must not hold up other fleets. The controller will try again.
+        """
         connector, _ = self._servers[fleet]
         commands = []
         for order in orders:
             state = DEVICE_STATE.get(self._log, f"{fleet}/{order.device}")
-            commands.append(
-                Outgoing(fleet, order.device, order.command, state.agent if state else None)
-            )
+            agent_clock = state.agent if state else None
+            commands.append(Outgoing(fleet, order.device, order.command, agent_clock))
         if connector.abilities.confirms_by == "values":
             self._tell_device_stage(orders)  # first, so that no report can overtake it
         try:
@@ -90,20 +103,27 @@ class Dispatcher:
             logging.getLogger("twinloop").warning("dispatcher: fleet %s: %s", fleet, error)
 
     def _tell_device_stage(self, orders: list[Order]) -> None:
+        """Say which commands to watch for, in the reports of devices that confirm by values."""
         now = self._clock()
-        notes = [Telemetry(o.fleet, o.device, now, awaited=o.command) for o in orders]
-        self._log.append([TELEMETRY.record(f"{each.fleet}/{each.device}", each) for each in notes])
+        records = []
+        for order in orders:
+            note = Telemetry(order.fleet, order.device, now, awaited=order.command)
+            records.append(TELEMETRY.record(f"{order.fleet}/{order.device}", note))
+        self._log.append(records)
 
     def _publish_to_server(self, fleet: str, publications: Sequence[Publication]) -> None:
+        """Publish on the broker of a fleet's server, connecting to it on first use."""
         if fleet not in self._server_connections:
             _, broker = self._servers[fleet]
             self._server_connections[fleet] = Connection(broker)
         _publish_on(self._server_connections[fleet], publications)
 
     def lag(self) -> int:
+        """How many commands have not been committed."""
         return self._commands.lag()
 
     def close(self) -> None:
+        """Close the connections, the connectors and the reader."""
         for connection in (self._connection, *self._server_connections.values()):
             connection.close()
         for connector, _ in self._servers.values():

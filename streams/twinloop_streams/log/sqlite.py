@@ -30,8 +30,7 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 _UPSERT = "INSERT INTO tables VALUES {} ON CONFLICT DO UPDATE SET value = excluded.value"
-_ROWS_AT_ONCE = 1_024
-_MOST_BYTES = 2**27  # of a value, and so of a batch that is fetched as one
+# Fetches a batch as one row: its last position, and its keys and values on alternate lines.
 # Keys are names and values are JSON, so neither holds a line feed.
 _FETCH = """
 SELECT max(position), CAST(group_concat(key || char(10) || value, char(10)) AS BLOB) FROM (
@@ -39,38 +38,55 @@ SELECT max(position), CAST(group_concat(key || char(10) || value, char(10)) AS B
 )
 """
 
+# In the largest INSERT. Smaller ones take a quarter as many each time, so it is a power of 4.
+_ROWS_AT_ONCE = 1_024
+# Of a value, and so of a batch that is fetched as one. It bounds the memory that a poll takes.
+_MOST_BYTES = 2**27
+# What the write-ahead file is cut back to after a burst. More would keep disk space from others.
+_JOURNAL_BYTES = 64 * 2**20
+# How long to wait for another process's lock before the log counts as unavailable.
+_BUSY_TIMEOUT_S = 30
+_NO_LIMIT = -1  # to SQLite, a negative LIMIT means none
+
 
 class SqliteLog:
-    """Safe to share between threads. Without a path it lives in memory."""
+    """The log in an SQLite file, or in memory if there is no path. Threads may share it."""
 
     def __init__(self, path: Path | None = None) -> None:
         self._path = path
-        self._writing = threading.RLock()
+        self._write_lock = threading.RLock()
         self._appended = threading.Condition()
         self._writer = self._connect()
-        with self._translated():
-            (version,) = self._writer.execute("PRAGMA user_version").fetchone()
-            if version > FORMAT_VERSION:
-                raise InputError(f"{path} has format {version}, which needs a newer Twinloop")
-            self._writer.execute("PRAGMA journal_mode = WAL")
-            self._writer.execute("PRAGMA journal_size_limit = 67108864")
-            if version == 0:
-                self._writer.executescript(_SCHEMA)
+        self._prepare_file()
         # With a connection of their own, queries never wait for a write, nor hold one up.
         self._reader = self._connect() if path else self._writer
-        self._reading = threading.RLock() if path else self._writing
+        self._read_lock = threading.RLock() if path else self._write_lock
+
+    def _prepare_file(self) -> None:
+        """Refuse a newer format, set up the journal, and give a new file its tables."""
+        with self._translating_errors():
+            (version,) = self._writer.execute("PRAGMA user_version").fetchone()
+            if version > FORMAT_VERSION:
+                raise InputError(f"{self._path} has format {version}, which needs a newer Twinloop")
+            self._writer.execute("PRAGMA journal_mode = WAL")
+            self._writer.execute(f"PRAGMA journal_size_limit = {_JOURNAL_BYTES}")
+            if version == 0:
+                self._writer.executescript(_SCHEMA)
 
     def _connect(self) -> sqlite3.Connection:
-        with self._translated():
+        with self._translating_errors():
             connection = sqlite3.connect(
-                self._path or ":memory:", timeout=30, isolation_level=None, check_same_thread=False
+                self._path or ":memory:",
+                timeout=_BUSY_TIMEOUT_S,
+                isolation_level=None,
+                check_same_thread=False,
             )
             connection.execute("PRAGMA synchronous = FULL")
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MOST_BYTES)
             return connection
 
     @contextmanager
-    def _translated(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:
@@ -78,14 +94,15 @@ class SqliteLog:
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._writing, self._translated(), self._writer:
+        """Commit the block's writes or roll them back. A commit wakes the readers that wait."""
+        with self._write_lock, self._translating_errors(), self._writer:
             self._writer.execute("BEGIN IMMEDIATE")
             yield self._writer
         with self._appended:
             self._appended.notify_all()
 
     def _query(self, statement: str, *values: object) -> list[Any]:
-        with self._reading, self._translated():
+        with self._read_lock, self._translating_errors():
             return self._reader.execute(statement, values).fetchall()
 
     def append(self, records: Sequence[Record]) -> None:
@@ -96,7 +113,7 @@ class SqliteLog:
         return _Reader(self, topic, name)
 
     def refresh(self) -> None:
-        pass
+        """There is nothing to wait for, because every query reads the file."""
 
     def get(self, topic: Topic[object], key: str) -> bytes | None:
         rows = self._query("SELECT value FROM tables WHERE topic = ? AND key = ?", topic.name, key)
@@ -105,75 +122,105 @@ class SqliteLog:
     def scan(
         self, topic: Topic[object], prefix: str = "", after: str = "", limit: int | None = None
     ) -> list[tuple[str, bytes]]:
-        return self._query(
+        statement = (
             "SELECT key, value FROM tables WHERE topic = ? AND key BETWEEN ? AND ? AND key != ? "
-            "ORDER BY key LIMIT ?",
-            *(topic.name, max(prefix, after), prefix + LAST_CHARACTER, after, limit or -1),
+            "ORDER BY key LIMIT ?"
         )
+        lowest = max(prefix, after)
+        highest = prefix + LAST_CHARACTER
+        return self._query(statement, topic.name, lowest, highest, after, limit or _NO_LIMIT)
 
     def count(self, topic: Topic[object], prefix: str = "") -> int:
         statement = "SELECT count(*) FROM tables WHERE topic = ? AND key BETWEEN ? AND ?"
         return self._query(statement, topic.name, prefix, prefix + LAST_CHARACTER)[0][0]
 
     def close(self) -> None:
-        with self._writing, self._reading:
+        with self._write_lock, self._read_lock:
             self._reader.close()
             self._writer.close()
 
 
 def _insert(connection: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
-    """In statements of a few sizes, which stay prepared."""
-    first, size = 0, _ROWS_AT_ONCE
+    """Insert many rows at a time, in statements of only a few sizes so that they stay prepared.
+
+    :param statement: with ``{}`` where the rows' placeholders go
+    """
+    first = 0
+    size = _ROWS_AT_ONCE
     while first < len(rows):
         while size > len(rows) - first:
             size //= 4
-        places = ",".join([f"({','.join('?' * len(rows[0]))})"] * size)
-        connection.execute(statement.format(places), [*chain(*rows[first : first + size])])
+        one_row = ",".join("?" * len(rows[0]))
+        placeholders = ",".join([f"({one_row})"] * size)
+        values = list(chain(*rows[first : first + size]))
+        connection.execute(statement.format(placeholders), values)
         first += size
 
 
 def _write(connection: sqlite3.Connection, records: Sequence[Record]) -> None:
+    """Write records to their topics, within the caller's transaction."""
     by_topic: dict[Topic[object], list[Record]] = defaultdict(list)
     for record in records:
         by_topic[record.topic].append(record)
     for topic, batch in by_topic.items():
-        name = topic.name
         if topic.is_table:
-            latest = {key: value for _, key, value in batch}
-            _insert(connection, _UPSERT, [(name, k, v) for k, v in latest.items() if v])
-            removed = [(name, key) for key, value in latest.items() if not value]
-            connection.executemany("DELETE FROM tables WHERE topic = ? AND key = ?", removed)
-            continue
-        (end,) = connection.execute(
-            "INSERT INTO ends VALUES (?1, ?2) "
-            "ON CONFLICT DO UPDATE SET position = position + ?2 RETURNING position",
-            (name, len(batch)),
-        ).fetchone()
-        numbered = enumerate(batch, start=end - len(batch) + 1)
-        rows = [(name, position, key, value) for position, (_, key, value) in numbered]
-        _insert(connection, "INSERT INTO streams VALUES {}", rows)
-        if topic.retained:
-            _trim(connection, topic, end - topic.retained)
+            _update_table(connection, topic, batch)
+        else:
+            _extend_stream(connection, topic, batch)
+
+
+def _update_table(
+    connection: sqlite3.Connection, topic: Topic[object], batch: list[Record]
+) -> None:
+    """Store each key's last value in the batch, or remove the key if that is None."""
+    name = topic.name
+    latest = {key: value for _, key, value in batch}
+    stored = [(name, key, value) for key, value in latest.items() if value]
+    _insert(connection, _UPSERT, stored)
+    removed = [(name, key) for key, value in latest.items() if not value]
+    connection.executemany("DELETE FROM tables WHERE topic = ? AND key = ?", removed)
+
+
+def _extend_stream(
+    connection: sqlite3.Connection, topic: Topic[object], batch: list[Record]
+) -> None:
+    """Give the records the stream's next positions, and drop those that it no longer retains."""
+    name = topic.name
+    (end,) = connection.execute(
+        "INSERT INTO ends VALUES (?1, ?2) "
+        "ON CONFLICT DO UPDATE SET position = position + ?2 RETURNING position",
+        (name, len(batch)),
+    ).fetchone()
+    numbered = enumerate(batch, start=end - len(batch) + 1)
+    rows = [(name, position, key, value) for position, (_, key, value) in numbered]
+    _insert(connection, "INSERT INTO streams VALUES {}", rows)
+    if topic.retained:
+        _trim(connection, topic, end - topic.retained)
 
 
 def _trim(connection: sqlite3.Connection, topic: Topic[object], position: int) -> None:
+    """Delete a stream's records up to and including a position."""
     connection.execute(
         "DELETE FROM streams WHERE topic = ? AND position <= ?", (topic.name, position)
     )
 
 
 class _Reader:
-    """The only worker of its name, so it owns every key."""
+    """A place in an embedded stream. As the only worker of its name, it owns every key."""
 
-    share, has_joined = 1.0, True
+    share = 1.0
+    has_joined = True
 
     def __init__(self, log: SqliteLog, topic: Topic[object], name: str) -> None:
-        self._log, self._topic, self._name = log, topic, name
-        self._polled, self._is_new = self._committed(), True
+        self._log = log
+        self._topic = topic
+        self._name = name
+        self._polled_position = self._committed_position()
+        self._is_new = True
         with log._transaction() as connection:  # from now on, records are kept for it
             connection.execute("INSERT OR IGNORE INTO readers VALUES (?, ?, 0)", (topic.name, name))
 
-    def _committed(self) -> int:
+    def _committed_position(self) -> int:
         statement = "SELECT position FROM readers WHERE topic = ? AND name = ?"
         rows = self._log._query(statement, self._topic.name, self._name)
         return rows[0][0] if rows else 0
@@ -182,8 +229,9 @@ class _Reader:
         return True
 
     def was_reassigned(self) -> bool:
-        was, self._is_new = self._is_new, False
-        return was
+        was_new = self._is_new
+        self._is_new = False
+        return was_new
 
     def recover(self, table: Topic[object]) -> list[bytes]:
         return [value for _, value in self._log.scan(table)]
@@ -192,16 +240,20 @@ class _Reader:
         self._log.append(outputs)
 
     def _fetch(self, limit: int) -> list[tuple[str, bytes]]:
+        """The next records, without waiting. A batch that is too large to fetch is halved."""
         try:
-            ((last, text),) = self._log._query(_FETCH, self._topic.name, self._polled, limit)
+            rows = self._log._query(_FETCH, self._topic.name, self._polled_position, limit)
         except UnavailableError as error:
             if limit > 1 and isinstance(error.__cause__, sqlite3.DataError):
                 return self._fetch(limit // 2)
             raise
-        if last is None:
+        last_position, text = rows[0]
+        if last_position is None:
             return []
-        self._polled, lines = last, text.split(b"\n")
-        return list(zip(map(bytes.decode, lines[::2]), lines[1::2], strict=True))
+        self._polled_position = last_position
+        lines = text.split(b"\n")
+        keys = map(bytes.decode, lines[::2])
+        return list(zip(keys, lines[1::2], strict=True))
 
     def poll(self, limit: int, timeout_s: float = 0.0) -> list[tuple[str, bytes]]:
         records = self._fetch(limit)
@@ -211,19 +263,26 @@ class _Reader:
         return records
 
     def commit(self, outputs: Sequence[Record] = ()) -> None:
-        """State, outputs and position share a transaction, so a crash loses all or none."""
+        """Store the outputs and the position in one transaction, so a crash loses all or none."""
         with self._log._transaction() as connection:
             _write(connection, outputs)
-            place = (self._topic.name, self._name, self._polled)
-            connection.execute("INSERT OR REPLACE INTO readers VALUES (?, ?, ?)", place)
+            row = (self._topic.name, self._name, self._polled_position)
+            connection.execute("INSERT OR REPLACE INTO readers VALUES (?, ?, ?)", row)
             if not self._topic.retained:
-                statement = "SELECT min(position), max(position) FROM readers WHERE topic = ?"
-                slowest, fastest = connection.execute(statement, (self._topic.name,)).fetchone()
-                _trim(connection, self._topic, max(slowest, fastest - MAX_READER_LEAD))
+                self._trim_read_records(connection)
+
+    def _trim_read_records(self, connection: sqlite3.Connection) -> None:
+        """Delete what every reader has passed, and what the fastest has left too far behind."""
+        statement = "SELECT min(position), max(position) FROM readers WHERE topic = ?"
+        slowest, fastest = connection.execute(statement, (self._topic.name,)).fetchone()
+        _trim(connection, self._topic, max(slowest, fastest - MAX_READER_LEAD))
 
     def lag(self) -> int:
         rows = self._log._query("SELECT position FROM ends WHERE topic = ?", self._topic.name)
-        return min(rows[0][0] - self._committed(), self._topic.retained or 2**62) if rows else 0
+        if not rows:
+            return 0
+        behind = rows[0][0] - self._committed_position()
+        return min(behind, self._topic.retained) if self._topic.retained else behind
 
     def close(self) -> None:
         pass

@@ -9,10 +9,14 @@ from typing import Any
 
 
 def _next_position(consumer: Any, partition: Any) -> int | None:
-    """Events are done in order, so the position follows the last that was acknowledged."""
+    """The offset to commit, or None if nothing has been acknowledged since the last call.
+
+    Events are done in order, so it is the one after the last that was acknowledged.
+    """
     last: int | None = max(consumer._acked[partition], default=None)
-    for noted in consumer._acked, consumer._acked_index, consumer._gap:
-        noted[partition].clear()
+    consumer._acked[partition].clear()
+    consumer._acked_index[partition].clear()
+    consumer._gap[partition].clear()
     return None if last is None else last + 1
 
 

@@ -9,44 +9,62 @@ from twinloop_streams.log.protocol import Log, Record, ring_key
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member, Window
 from twinloop_streams.twin.twin import Twin
 
+# From a fleet's name to its saved calibration and members.
 Load = Callable[[str], tuple[Calibration | None, Iterable[Member]]]
 
 
 class Fleets:
+    """The state of one worker's fleets. Each is loaded when its first summary arrives."""
+
     def __init__(self, log: Log, load: Load) -> None:
-        self._log, self._load = log, load
+        self._log = log
+        self._load = load
         self._states: dict[str, FleetState] = {}
 
     def forget(self) -> None:
+        """Drop all state, so that it is loaded again. Another worker may have changed it."""
         self._states = {}
 
     def _state(self, fleet: str, outputs: list[Record]) -> FleetState:
-        if fleet not in self._states:
+        """A fleet's state, with its latest definition.
+
+        :param outputs: gains a default definition, if nobody has defined the fleet
+        """
+        is_loaded = fleet in self._states
+        if not is_loaded:
             self._log.refresh()
         definition = FLEETS.get(self._log, fleet)
         if definition is None:
             definition = FleetDefinition(fleet)
             outputs.append(FLEETS.record(fleet, definition))
-        if fleet not in self._states:
+        if not is_loaded:
             calibration, members = self._load(fleet)
-            self._states[fleet] = FleetState(definition, calibration, {m.name: m for m in members})
-        self._states[fleet].definition = definition
-        return self._states[fleet]
+            by_name = {member.name: member for member in members}
+            self._states[fleet] = FleetState(definition, calibration, by_name)
+        state = self._states[fleet]
+        state.definition = definition
+        return state
 
     def process(self, batch: Iterable[tuple[str, bytes]]) -> list[Record]:
+        """Apply a batch of summaries, and return the records to save.
+
+        Those are the windows that closed, their fleets' calibrations, and the changed members.
+        """
         outputs: list[Record] = []
         touched: dict[str, FleetState] = {}
-        learned = set()
+        recalibrated = set()
         for fleet, value in batch:
             if fleet not in touched:
                 touched[fleet] = self._state(fleet, outputs)
             for window in touched[fleet].take(SUMMARIES.decode(value)):
-                outputs.append(WINDOWS.record(ring_key(fleet, window.number, KEPT_WINDOWS), window))
-                learned.add(fleet)
+                key = ring_key(fleet, window.number, KEPT_WINDOWS)
+                outputs.append(WINDOWS.record(key, window))
+                recalibrated.add(fleet)
         for fleet, state in touched.items():
-            if fleet in learned:
+            if fleet in recalibrated:
                 outputs.append(CALIBRATION.record(fleet, state.calibration))
-            outputs += [MEMBERS.record(f"{fleet}/{n}", state.members[n]) for n in state.changed]
+            for name in state.changed:
+                outputs.append(MEMBERS.record(f"{fleet}/{name}", state.members[name]))
             state.changed.clear()
         return outputs
 
@@ -55,12 +73,18 @@ def load_twin(log: Log, definition: FleetDefinition) -> Twin:
     """The fleet's twin, as the fleet stage last saved it."""
     calibration = CALIBRATION.get(log, definition.name)
     members = list(MEMBERS.values(log, f"{definition.name}/"))
-    now, usual_s = calibration.time if calibration else 0.0, usual_window_s(members)
-    return Twin(definition, calibration, [m for m in members if is_present(m, now, usual_s)])
+    now = calibration.time if calibration else 0.0
+    window_s = usual_window_s(members)
+    present = [member for member in members if is_present(member, now, window_s)]
+    return Twin(definition, calibration, present)
 
 
 def load_windows(log: Log, fleet: str, first: int, last: int) -> list[Window]:
-    """Those of the numbered windows that are still kept."""
-    numbers = range(max(first, last - KEPT_WINDOWS + 1, 1), last + 1)
-    found = ((n, WINDOWS.get(log, ring_key(fleet, n, KEPT_WINDOWS))) for n in numbers)
-    return [window for number, window in found if window and window.number == number]
+    """Those of a fleet's windows, numbered ``first`` to ``last`` inclusive, that are still kept."""
+    oldest = max(first, last - KEPT_WINDOWS + 1, 1)
+    windows = []
+    for number in range(oldest, last + 1):
+        window = WINDOWS.get(log, ring_key(fleet, number, KEPT_WINDOWS))
+        if window and window.number == number:  # its key may hold another turn of the ring
+            windows.append(window)
+    return windows

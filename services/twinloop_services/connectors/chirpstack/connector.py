@@ -9,7 +9,7 @@ from twinloop_services.connectors.protocol import Event, Publication
 
 
 class ChirpStack(NetworkServer):
-    """Recordings of version 3 are read too."""
+    """The connector for ChirpStack v4. It also reads recordings of version 3."""
 
     kind = "chirpstack"
     read_uplink = staticmethod(events.read_uplink)

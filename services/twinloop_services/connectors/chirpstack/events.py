@@ -9,6 +9,29 @@ from typing import Any
 from twinloop_services.connectors.lorawan.receptions import read_reception
 from twinloop_services.connectors.lorawan.uplinks import ServerUplink
 from twinloop_services.connectors.protocol import Event
+from twinloop_streams.messages.device import Reception
+
+# Where an event and its gateways' entries may give a time, the most trusted first.
+_EVENT_TIME_KEYS = ("time", "publishedAt", "_timestamp", "_date")
+_GATEWAY_TIME_KEYS = ("nsTime", "time", "gwTime")
+
+
+def _lora_settings(tx_info: Event) -> Event:
+    """A frame's LoRa modulation, from where version 4 puts it or else where version 3 does."""
+    modulation = tx_info.get("modulation")
+    lora = modulation.get("lora", {}) if isinstance(modulation, dict) else {}
+    return lora or tx_info.get("loRaModulationInfo") or {}
+
+
+def _candidate_times(event: Event, gateways: list[Event]) -> list[Any]:
+    own = [event.get(key) for key in _EVENT_TIME_KEYS]
+    return own + [gateway.get(key) for key in _GATEWAY_TIME_KEYS for gateway in gateways]
+
+
+def _reception(gateway: Event) -> Reception:
+    name = gateway.get("gatewayId", gateway.get("gatewayID"))
+    snr = gateway.get("snr", gateway.get("loRaSNR"))
+    return read_reception(name, gateway.get("rssi"), snr)
 
 
 def read_uplink(event: Event) -> ServerUplink | None:
@@ -17,51 +40,42 @@ def read_uplink(event: Event) -> ServerUplink | None:
     is_frame = any(key in event for key in ("fCnt", "fPort", "data"))
     if not (is_frame and "rxInfo" in event):
         return None
-    sent, heard = event.get("txInfo") or {}, event["rxInfo"] or []
-    modulation = sent.get("modulation")
-    lora = modulation.get("lora", {}) if isinstance(modulation, dict) else {}
-    lora = lora or sent.get("loRaModulationInfo") or {}
-    stamps = [gateway.get(key) for key in ("nsTime", "time", "gwTime") for gateway in heard]
+    tx_info = event.get("txInfo") or {}
+    gateways = event["rxInfo"] or []
+    lora = _lora_settings(tx_info)
+    times = _candidate_times(event, gateways)
     uplink = ServerUplink(
         device=event["deviceInfo"]["devEui"] if "deviceInfo" in event else event["devEUI"],
         session=event.get("devAddr") or "",
         counter=event.get("fCnt", 0),
-        times=[
-            *(event.get(key) for key in ("time", "publishedAt", "_timestamp", "_date")),
-            *stamps,
-        ],
-        receptions=[
-            read_reception(
-                g.get("gatewayId", g.get("gatewayID")),
-                g.get("rssi"),
-                g.get("snr", g.get("loRaSNR")),
-            )
-            for g in heard
-        ],
+        times=times,
+        receptions=[_reception(gateway) for gateway in gateways],
         adr=event.get("adr") is True,
-        frequency_hz=sent.get("frequency", 0),
+        frequency_hz=tx_info.get("frequency", 0),
         spreading_factor=lora.get("spreadingFactor"),
-        data_rate=event.get("dr", sent.get("dr", 0)),
+        data_rate=event.get("dr", tx_info.get("dr", 0)),
         coding_rate=lora.get("codeRate"),
         confirmed=event.get("confirmed", event.get("confirmedUplink", False)),
         port=event.get("fPort"),
         payload=event.get("data") or "",
     )
     if relay := event.get("relayRxInfo"):
-        return _as_the_relay_heard_it(uplink, relay.get("devEui"), relay, relay.get("dr", 0))
+        return _as_the_relay_heard_it(uplink, relay)
     return uplink
 
 
-def _as_the_relay_heard_it(
-    uplink: ServerUplink, name: Any, relay: Event, data_rate: Any
-) -> ServerUplink:
-    """The gateways of a relayed frame measured the relay's link, and not the device's."""
+def _as_the_relay_heard_it(uplink: ServerUplink, relay: Event) -> ServerUplink:
+    """Put the relay's measurements in place of the gateways'.
+
+    The gateways of a relayed frame measured the relay's link, and not the device's.
+    """
+    name = f"relay {relay.get('devEui')}"
     return dataclasses.replace(
         uplink,
-        receptions=[read_reception(f"relay {name}", relay.get("rssi"), relay.get("snr"))],
+        receptions=[read_reception(name, relay.get("rssi"), relay.get("snr"))],
         frequency_hz=relay.get("frequency", uplink.frequency_hz),
         spreading_factor=None,
-        data_rate=data_rate,
+        data_rate=relay.get("dr", 0),
     )
 
 

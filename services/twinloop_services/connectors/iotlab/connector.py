@@ -15,7 +15,10 @@ from twinloop_streams.messages.names import check_name
 
 
 class SerialAgents(Connector):
-    """Its transport is a serial link and not a broker: a topic is a node, and a payload a line."""
+    """The connector for agents on serial ports.
+
+    There is no broker: a topic is a node's name, and a payload is a line.
+    """
 
     def __init__(self, fleet: str) -> None:
         self._fleet = fleet
@@ -25,10 +28,12 @@ class SerialAgents(Connector):
         return ["+"]
 
     def decode(self, topic: str, payload: bytes, received: float) -> Telemetry | None:
-        """None for a line that is the firmware's own chatter."""
-        if (message := from_line(payload.decode(errors="replace"))) is None:
+        """Read one line from a node. It gives None if it is the firmware's own output."""
+        message = from_line(payload.decode(errors="replace"))
+        if message is None:
             return None
-        node, decoded = check_name("device", topic), decode_compact(message)
+        node = check_name("device", topic)
+        decoded = decode_compact(message)
         if isinstance(decoded, Ack):
             return Telemetry(self._fleet, node, received, ack=decoded)
         return Telemetry(self._fleet, node, received, decoded, agent=clock_of(decoded, received))

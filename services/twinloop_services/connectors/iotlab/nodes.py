@@ -10,35 +10,46 @@ from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.documents import read_document
 from twinloop_streams.twin.fleet_network import natural_order
 
-_UNUSABLE = ("dead", "suspected", "absent")
+_UNUSABLE_STATES = ("dead", "suspected", "absent")  # as the testbed's node list names them
 
 
 @dataclass(frozen=True)
 class Node:
+    """A working node of the testbed, such as ``m3-1`` at ``grenoble``."""
+
     name: str
     site: str
     position_m: list[float]
 
 
 def _node(item: Any) -> Node | None:
-    """Coordinates are strings, and blank for a node that has none."""
+    """Read an entry of the node list, or give None if it is no working node with a position.
+
+    Coordinates are strings, and blank for a node that has none.
+    """
     try:
         name, site, *_ = item["network_address"].lower().split(".")
         position_m = [float(item[axis]) for axis in "xyz"]
     except (KeyError, TypeError, ValueError, AttributeError):
         return None
-    is_usable = str(item.get("state")).lower() not in _UNUSABLE and all(
-        map(math.isfinite, position_m)
-    )
-    return (
-        Node(name, site, position_m) if is_usable and re.fullmatch(r"[\w-]+", name + site) else None
-    )
+    is_working = str(item.get("state")).lower() not in _UNUSABLE_STATES
+    has_position = all(map(math.isfinite, position_m))
+    has_plain_name = re.fullmatch(r"[\w-]+", name + site) is not None
+    if is_working and has_position and has_plain_name:
+        return Node(name, site, position_m)
+    return None
 
 
 def read_nodes(path: Path, site: str | None) -> list[Node]:
-    """From ``iotlab-experiment get -n`` or ``iotlab-status --nodes``."""
+    """The working nodes of one site, in order of name.
+
+    :param path: the output of ``iotlab-experiment get -n`` or ``iotlab-status --nodes``
+    :param site: it may be None if the list has only one
+    """
     items = read_document(path).get("items")
-    nodes = [node for item in items if (node := _node(item))] if isinstance(items, list) else []
+    if not isinstance(items, list):
+        items = []
+    nodes = [node for node in map(_node, items) if node]
     if not nodes:
         raise InputError(f"{path}: holds no working node with a position")
     sites = sorted({node.site for node in nodes})
@@ -51,37 +62,48 @@ def read_nodes(path: Path, site: str | None) -> list[Node]:
 
 
 def _is_among(name: str, ranges: str) -> bool:
-    """``ranges`` is as the testbed writes them: ``1-20+31``."""
+    """Whether a node's number is in a list of ranges, written as the testbed does.
+
+    >>> _is_among("m3-31", "1-20+31"), _is_among("m3-21", "1-20+31")
+    (True, False)
+    """
     if not re.fullmatch(r"\d+(-\d+)?(\+\d+(-\d+)?)*", ranges):
         raise InputError(f"{ranges!r} is not a list of numbers like 1-20+31")
-    number = name.rpartition("-")[2]
+    _, _, number = name.rpartition("-")
+    if not number.isdecimal():
+        return False
     bounds = (part.split("-") for part in ranges.split("+"))
-    return number.isdecimal() and any(
-        int(ends[0]) <= int(number) <= int(ends[-1]) for ends in bounds
-    )
+    return any(int(ends[0]) <= int(number) <= int(ends[-1]) for ends in bounds)
+
+
+def _m3_nodes(nodes: list[Node], numbers: str | None) -> list[Node]:
+    chosen = [node for node in nodes if node.name.startswith("m3-")]
+    if numbers:
+        chosen = [node for node in chosen if _is_among(node.name, numbers)]
+    if len(chosen) < 2:
+        raise InputError("at least two M3 nodes are needed")
+    return chosen
+
+
+def _most_central(nodes: list[Node]) -> Node:
+    axes = zip(*(node.position_m for node in nodes), strict=True)
+    middle_m = [sum(axis) / len(nodes) for axis in axes]
+    return min(nodes, key=lambda node: math.dist(node.position_m, middle_m))
 
 
 def scenario_text(nodes: list[Node], gateway: str | None, numbers: str | None) -> str:
-    """The M3 nodes. Unless one is named, the gateway is the one nearest to their middle."""
-    chosen = [
-        n for n in nodes if n.name.startswith("m3-") and (not numbers or _is_among(n.name, numbers))
-    ]
-    if len(chosen) < 2:
-        raise InputError("at least two M3 nodes are needed")
-    middle_m = [
-        sum(axis) / len(chosen) for axis in zip(*(node.position_m for node in chosen), strict=True)
-    ]
+    """A scenario, as TOML, whose devices are a site's M3 nodes.
+
+    :param gateway: the name of a node. By default it is the one nearest to the devices' middle.
+    :param numbers: which M3 nodes to take, such as ``1-20+31``. By default it takes them all.
+    """
+    chosen = _m3_nodes(nodes, numbers)
     by_name = {node.name: node for node in nodes}
     if gateway is not None and gateway not in by_name:
         raise InputError(f"there is no working node {gateway!r} at this site")
-    sink = (
-        by_name[gateway]
-        if gateway
-        else min(chosen, key=lambda node: math.dist(node.position_m, middle_m))
-    )
-    rows = "".join(
-        f"    {node.position_m},  # {node.name}\n" for node in chosen if node is not sink
-    )
+    sink = by_name[gateway] if gateway else _most_central(chosen)
+    devices = [node for node in chosen if node is not sink]
+    rows = "".join(f"    {node.position_m},  # {node.name}\n" for node in devices)
     return f"""\
 # M3 nodes of FIT IoT-LAB's {sink.site} site. Set the traffic to that of your firmware.
 technology = "802.15.4"

@@ -21,6 +21,8 @@ from twinloop_sim.errors import InputError
 
 
 class _AggregatorProcess(AggregatorLink):
+    """A link through a ``serial_aggregator`` that it starts, and ends when it is closed."""
+
     def __init__(self, command: str, on_line: OnLine, on_end: Callable[[], None]) -> None:
         try:
             self._process = subprocess.Popen(
@@ -28,12 +30,9 @@ class _AggregatorProcess(AggregatorLink):
             )
         except (OSError, ValueError, IndexError) as error:
             raise InputError(f"cannot run {command!r}: {error}") from error
-        super().__init__(
-            cast(BinaryIO, self._process.stdout),
-            cast(BinaryIO, self._process.stdin),
-            on_line,
-            on_end,
-        )
+        stdout = cast(BinaryIO, self._process.stdout)
+        stdin = cast(BinaryIO, self._process.stdin)
+        super().__init__(stdout, stdin, on_line, on_end)
 
     def close(self) -> None:
         super().close()
@@ -41,10 +40,12 @@ class _AggregatorProcess(AggregatorLink):
 
 
 def _addresses(nodes: Sequence[str]) -> dict[str, Address]:
+    """The address of each node's serial port, by the node's name."""
     addresses = {}
     for text in nodes:
         host, _, address = text.partition("=")
-        if not is_node(name := host.partition(".")[0]):
+        name, _, _ = host.partition(".")
+        if not is_node(name):
             raise InputError(f"{name!r} is not a node's name, such as m3-1")
         addresses[name] = Address.parse(address) if address else Address(host, SERIAL_PORT)
     return addresses
@@ -53,14 +54,23 @@ def _addresses(nodes: Sequence[str]) -> dict[str, Address]:
 def link_opener(
     nodes: Sequence[str], aggregator: str | None, bridge: str | None, root: str
 ) -> OpenLink:
-    if sum(map(bool, (nodes, aggregator, bridge))) != 1:
+    """Check that exactly one way to the nodes is given, and return a function that opens it.
+
+    :param nodes: to reach over TCP, each as its host name or as ``NAME=HOST:PORT``
+    :param aggregator: a command that runs ``serial_aggregator``
+    :param bridge: the URL of the broker of the testbed's serial bridge
+    :param root: the topic that the nodes' topics are under, on that broker
+    """
+    ways = [way for way in (nodes, aggregator, bridge) if way]
+    if len(ways) != 1:
         raise InputError("give one way to the nodes: --node, --aggregator or --bridge")
     if aggregator:
         return lambda on_line, on_end: _AggregatorProcess(aggregator, on_line, on_end)
     if bridge:
         if not root:
             raise InputError("--bridge needs --root, the topic that the nodes' topics are under")
-        broker, checked = broker_at(bridge, secrets="IOTLAB"), Topics(root.strip("/")).prefix
-        return lambda on_line, _: MqttSerialLink(broker, checked, on_line)
+        broker = broker_at(bridge, secrets="IOTLAB")
+        checked_root = Topics(root.strip("/")).prefix
+        return lambda on_line, _: MqttSerialLink(broker, checked_root, on_line)
     addresses = _addresses(nodes)
     return lambda on_line, _: TcpLinks(addresses, on_line)

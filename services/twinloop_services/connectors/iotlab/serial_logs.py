@@ -15,13 +15,16 @@ from twinloop_sim.files.documents import Section
 from twinloop_streams.messages.device import Report, Telemetry
 
 Line = tuple[float, str, str]  # time, node, text
-Times = dict[str, list[float]]
+Times = dict[str, list[float]]  # by node or address
 
 _TOGETHER_S = 0.1  # a packet's two lines are this near in time, in either order
 
 
 class Patterns(Section):
-    """The defaults are for the UDP examples of RIOT and Contiki-NG."""
+    """Regular expressions for the lines that tell of a packet sent, and of one received.
+
+    The defaults are for the UDP examples of RIOT and Contiki-NG.
+    """
 
     sent: str = r"Success: sent \d+ byte|Sending request \d+"
     # The packet is that of the node which prints this, unless the group ``sender`` matches.
@@ -41,58 +44,86 @@ def _gaps_s(times: list[float], others: list[float]) -> Floats:
     """From each time to the nearest of the others, and at most ``_TOGETHER_S``."""
     padded = np.array([-np.inf, *others, np.inf])
     after = padded.searchsorted(times)
-    return np.minimum(np.minimum(padded[after] - times, times - padded[after - 1]), _TOGETHER_S)
+    to_next_s = padded[after] - times
+    to_previous_s = times - padded[after - 1]
+    return np.minimum(np.minimum(to_next_s, to_previous_s), _TOGETHER_S)
+
+
+def _closeness(sent_times: list[float], received_times: list[float]) -> float:
+    """How well receipts coincide with sendings. It is 0 if no sending has a receipt near it."""
+    return np.sum(_TOGETHER_S**2 - _gaps_s(sent_times, received_times) ** 2)
 
 
 def _nodes_behind(receipts: Times, sendings: Times) -> dict[str, str]:
     """Pairs addresses with nodes, one to one, so that receipts lie nearest to sendings."""
     from scipy.optimize import linear_sum_assignment
 
-    addresses, nodes = [name for name in receipts if name not in sendings], list(sendings)
+    addresses = [name for name in receipts if name not in sendings]
+    nodes = list(sendings)
     if not (addresses and nodes):
         return {}
-    closeness = np.array(
-        [
-            [
-                np.sum(_TOGETHER_S**2 - _gaps_s(sendings[node], receipts[address]) ** 2)
-                for node in nodes
-            ]
-            for address in addresses
-        ]
-    )
+    closeness = np.empty((len(addresses), len(nodes)))
+    for row, address in enumerate(addresses):
+        closeness[row] = [_closeness(sendings[node], receipts[address]) for node in nodes]
     pairs = zip(*linear_sum_assignment(closeness, maximize=True), strict=True)
     return {addresses[row]: nodes[column] for row, column in pairs if closeness[row, column] > 0}
 
 
-def _distinct(receipts: list[Line]) -> int:
-    """A frame whose acknowledgement was lost arrives again at once, and prints the same line."""
+def _count_distinct(receipts: list[Line]) -> int:
+    """How many packets some receipts stand for.
+
+    A frame whose acknowledgement was lost arrives again at once, and prints the same line.
+    """
     repeats = sum(
-        text == again and later - time < _TOGETHER_S
-        for (time, _, text), (later, _, again) in pairwise(receipts)
+        text == next_text and next_time - time < _TOGETHER_S
+        for (time, _, text), (next_time, _, next_text) in pairwise(receipts)
     )
     return len(receipts) - repeats
 
 
-def count_packets(
-    lines: Iterable[Line], patterns: Patterns, fleet: str, boot: str
-) -> Iterator[Telemetry]:
-    """A report for each packet sent, with what had arrived by the time of the next."""
-    sent, received = re.compile(patterns.sent), re.compile(patterns.received)
+def _sendings_and_receipts(
+    lines: Iterable[Line], patterns: Patterns
+) -> tuple[Times, dict[str, list[Line]]]:
+    """When each node sent, and the lines of receipts, by their sender's name or address."""
+    sent = re.compile(patterns.sent)
+    received = re.compile(patterns.received)
     sendings: Times = defaultdict(list)
     receipts: dict[str, list[Line]] = defaultdict(list)
     for time, node, text in sorted(lines):
         if sent.search(text):
             sendings[node].append(time)
         elif found := received.search(text):
-            receipts[found.groupdict().get("sender") or node].append((time, node, text))
-    heard = {sender: [time for time, _, _ in seen] for sender, seen in receipts.items()}
-    for address, node in _nodes_behind(heard, sendings).items():
+            sender = found.groupdict().get("sender") or node
+            receipts[sender].append((time, node, text))
+    return sendings, receipts
+
+
+def _reports(sent_times: list[float], arrivals: list[Line], boot: str) -> Iterator[Report]:
+    """One node's reports, from its sendings and the receipts of its packets, both in order."""
+    delivered = 0
+    counted = 0  # how many of the arrivals have been looked at
+    for seq, (time, next_time) in enumerate(pairwise([*sent_times, np.inf]), start=1):
+        # A receipt that is printed just before the next sending belongs to that one.
+        cutoff = next_time - min(_TOGETHER_S, (next_time - time) / 2)
+        arrived = bisect_left(arrivals, (cutoff,))
+        # More receipts than sendings must not make up for a later loss.
+        delivered = min(delivered + _count_distinct(arrivals[counted:arrived]), seq)
+        counted = arrived
+        yield Report(boot, seq, time, sent=seq, delivered=delivered)
+
+
+def count_packets(
+    lines: Iterable[Line], patterns: Patterns, fleet: str, boot: str
+) -> Iterator[Telemetry]:
+    """A report for each packet sent, with what had arrived by the time of the next.
+
+    :param boot: the boot that every report is to name, since the lines tell of none
+    """
+    sendings, receipts = _sendings_and_receipts(lines, patterns)
+    receipt_times = {sender: [time for time, _, _ in seen] for sender, seen in receipts.items()}
+    for address, node in _nodes_behind(receipt_times, sendings).items():
         receipts[node] += receipts.pop(address)
     for node, times in sendings.items():
-        arrivals, delivered, counted = sorted(receipts[node]), 0, 0
-        for seq, (time, until) in enumerate(zip(times, [*times[1:], np.inf], strict=True), start=1):
-            arrived = bisect_left(arrivals, (until - min(_TOGETHER_S, (until - time) / 2),))
-            # More receipts than sendings must not make up for a later loss.
-            delivered, counted = min(delivered + _distinct(arrivals[counted:arrived]), seq), arrived
-            report = Report(boot, seq, time, sent=seq, delivered=delivered)
+        reports = _reports(times, sorted(receipts[node]), boot)
+        for time, report in zip(times, reports, strict=True):
             yield Telemetry(fleet, node, time, report)

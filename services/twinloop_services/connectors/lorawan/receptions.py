@@ -13,9 +13,12 @@ _SNR_RANGE_DB = (-35.0, 35.0)
 
 
 def _measured(value: Any, bounds: tuple[float, float]) -> float | None:
+    """A level as a number, or None if it is missing or out of bounds."""
     if value is None:
         return None
-    return float(value) if bounds[0] <= float(value) <= bounds[1] else None
+    low, high = bounds
+    level = float(value)
+    return level if low <= level <= high else None
 
 
 def read_reception(gateway: Any, rssi: Any, snr: Any) -> Reception:
@@ -37,8 +40,13 @@ def read_reception(gateway: Any, rssi: Any, snr: Any) -> Reception:
 
 
 def _strength(reception: Reception) -> tuple[float, float]:
+    """The key that ranks receptions: by SNR until it saturates, and then by RSSI.
+
+    A level that was not measured counts as the lowest.
+    """
     snr_db = _SNR_RANGE_DB[0] if reception.snr_db is None else reception.snr_db
-    return min(snr_db, SATURATED_SNR_DB), reception.rssi_dbm or _RSSI_RANGE_DBM[0]
+    rssi_dbm = reception.rssi_dbm or _RSSI_RANGE_DBM[0]
+    return min(snr_db, SATURATED_SNR_DB), rssi_dbm
 
 
 def best_first(receptions: Iterable[Reception]) -> list[Reception]:

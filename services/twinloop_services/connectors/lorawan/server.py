@@ -30,12 +30,16 @@ class NetworkServerSettings(ServerSettings):
 
 
 class NetworkServer(ServerConnector):
-    """A subclass says how its server writes an uplink, and how it takes a downlink."""
+    """The base of the connectors for LoRaWAN network servers.
+
+    A subclass says how its server writes an uplink, and how it takes a downlink.
+    """
 
     settings_type = NetworkServerSettings
 
     def __init__(self, fleet: str, settings: NetworkServerSettings) -> None:
-        self.fleet, self.settings = fleet, settings
+        self.fleet = fleet
+        self.settings = settings
 
     @staticmethod
     @abstractmethod
@@ -49,7 +53,10 @@ class NetworkServer(ServerConnector):
 
     @abstractmethod
     def downlink(self, device: str, payload_base64: str) -> Publication:
-        """A message for the agent. It is unconfirmed: the agent answers in its next uplink."""
+        """The publication that has the server send a message to a device's agent.
+
+        The downlink is unconfirmed, because the agent answers in its next uplink.
+        """
 
     @classmethod
     def decode_event(cls, event: Event, fleet: str, received: float) -> Telemetry | None:
@@ -64,13 +71,17 @@ class NetworkServer(ServerConnector):
             raise InputError(f"the uplink event is malformed: {error}") from error
 
     def decode(self, topic: str, payload: bytes, received: float) -> Telemetry | None:
-        if telemetry := self.decode_event(decode_json(EVENTS, payload), self.fleet, received):
-            return msgspec.structs.replace(telemetry, received=received)
-        raise InputError("the event is not an uplink, a join or an acknowledgement")
+        event = decode_json(EVENTS, payload)
+        telemetry = self.decode_event(event, self.fleet, received)
+        if not telemetry:
+            raise InputError("the event is not an uplink, a join or an acknowledgement")
+        # A live event is received by our clock, whatever time the server gave it.
+        return msgspec.structs.replace(telemetry, received=received)
 
     def send(self, commands: Sequence[Outgoing], publish: Publish) -> None:
         downlinks = []
         for each in commands:
-            payload = base64.b64encode(encode_command(each.command, each.clock)).decode()
+            message = encode_command(each.command, each.clock)
+            payload = base64.b64encode(message).decode()
             downlinks.append(self.downlink(check_name("device", each.device), payload))
         publish(downlinks)

@@ -18,12 +18,13 @@ from twinloop_streams.messages.device import Ack, Reception, Report, Telemetry, 
 from twinloop_streams.messages.names import check_name
 
 AGENT_PORT = 199  # the LoRaWAN port that the C agent's messages travel on
-_US915_FROM_HZ = 900e6
+_US915_FROM_HZ = 900e6  # between the EU868 band, which ends at 870 MHz, and US915, from 902 MHz
+_MAX_FREQUENCY_HZ = 1e10  # far above any LoRaWAN band, so from here on it counts as unknown
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServerUplink:
-    """The fields as an event has them. They are checked when they become telemetry."""
+    """One uplink's fields, as an event has them. They are checked when they become telemetry."""
 
     device: str
     session: str
@@ -41,28 +42,35 @@ class ServerUplink:
 
 
 def _payload_bytes(payload: str) -> int:
-    """Servers write base64, but archives are often rewritten in hexadecimal."""
+    """The size of the payload that a text encodes.
+
+    Servers write base64, but archives are often rewritten in hexadecimal.
+
+    >>> _payload_bytes("AQID"), _payload_bytes("010203")
+    (3, 3)
+    """
     if len(payload) > 4 and re.fullmatch(r"([0-9a-f]{2})+|([0-9A-F]{2})+", payload):
         return len(payload) // 2
     return len(payload.rstrip("=")) * 3 // 4
 
 
 def _config(uplink: ServerUplink, region: str) -> dict[str, Any]:
+    """Those of the device's settings that the frame shows."""
     config: dict[str, Any] = {"confirmed": bool(uplink.confirmed)}
-    factors = dict(enumerate(packaged_regions()[region].data_rates))
-    factor = uplink.spreading_factor or factors.get(uplink.data_rate)
+    factor_by_data_rate = dict(enumerate(packaged_regions()[region].data_rates))
+    factor = uplink.spreading_factor or factor_by_data_rate.get(uplink.data_rate)
     if factor in SPREADING_FACTORS:
         config["spreading_factor"] = factor
+    # Servers write the coding rates 1 to 4 as "4/5" to "4/8", or as "CR_4_5" to "CR_4_8".
     if rate := re.search(r"4[/_]([5-8])", str(uplink.coding_rate)):
-        return config | {"coding_rate": int(rate[1]) - 4}
+        config["coding_rate"] = int(rate[1]) - 4
     return config
 
 
-def as_telemetry(uplink: ServerUplink, fleet: str, received: float) -> Telemetry:
-    """``received`` serves if the uplink has no time of its own."""
-    region = "US915" if float(uplink.frequency_hz) >= _US915_FROM_HZ else "EU868"
-    time = next((parse_time(stamp) for stamp in uplink.times if stamp), None)
-    receptions = best_first(uplink.receptions)
+def _frame_report(
+    uplink: ServerUplink, region: str, time: float | None, receptions: list[Reception]
+) -> Report:
+    """The report that the server's view of a frame amounts to, with its best reception's levels."""
     fields = {
         "boot": uplink.session,
         "seq": uplink.counter,
@@ -72,29 +80,45 @@ def as_telemetry(uplink: ServerUplink, fleet: str, received: float) -> Telemetry
         "payload_bytes": _payload_bytes(uplink.payload),
         "config": _config(uplink, region),
     }
-    report, received = msgspec.convert(fields, Report, strict=False), time or received
+    return msgspec.convert(fields, Report, strict=False)
+
+
+def as_telemetry(uplink: ServerUplink, fleet: str, received: float) -> Telemetry:
+    """Check an uplink and turn it into telemetry, along with any message of the agent in it.
+
+    :param received: the time to use if the uplink has none of its own
+    """
+    region = "US915" if float(uplink.frequency_hz) >= _US915_FROM_HZ else "EU868"
+    time = next((parse_time(stamp) for stamp in uplink.times if stamp), None)
+    receptions = best_first(uplink.receptions)
+    report = _frame_report(uplink, region, time, receptions)
     frequency_hz = round(float(uplink.frequency_hz))
-    on_air = Uplink(frequency_hz if 0 < frequency_hz < 1e10 else 0, receptions, uplink.adr)
+    if not 0 < frequency_hz < _MAX_FREQUENCY_HZ:
+        frequency_hz = 0
+    on_air = Uplink(frequency_hz, receptions, uplink.adr)
     device = check_name("device", uplink.device)
-    telemetry = Telemetry(fleet, device, received, report, region=region, uplink=on_air)
+    telemetry = Telemetry(fleet, device, time or received, report, region=region, uplink=on_air)
     if uplink.port == AGENT_PORT:
         with suppress(ValueError):  # another application's payload is still a frame that arrived
-            return _with_agents_word(
-                telemetry, report, decode_compact(base64.b64decode(uplink.payload))
-            )
+            message = decode_compact(base64.b64decode(uplink.payload))
+            return _with_agent_message(telemetry, report, message)
     return telemetry
 
 
-def _with_agents_word(telemetry: Telemetry, frame: Report, word: Report | Ack) -> Telemetry:
-    """The server knows the packets and the signal; only the agent knows power and energy."""
-    if isinstance(word, Ack):
-        return replace(telemetry, ack=word)
+def _with_agent_message(telemetry: Telemetry, frame: Report, message: Report | Ack) -> Telemetry:
+    """Add what the agent says to what the server saw of the frame.
+
+    The server knows the packets and the signal; only the agent knows power and energy.
+    """
+    if isinstance(message, Ack):
+        return replace(telemetry, ack=message)
     report = replace(
         frame,
-        config=(word.config or {}) | (frame.config or {}),
-        **{
-            name: getattr(word, name)
-            for name in ("uptime_s", "energy_j", "state_s", "voltage_v", "config_version")
-        },
+        config=(message.config or {}) | (frame.config or {}),
+        uptime_s=message.uptime_s,
+        energy_j=message.energy_j,
+        state_s=message.state_s,
+        voltage_v=message.voltage_v,
+        config_version=message.config_version,
     )
-    return replace(telemetry, report=report, agent=clock_of(word, telemetry.received))
+    return replace(telemetry, report=report, agent=clock_of(message, telemetry.received))

@@ -11,7 +11,10 @@ from twinloop_streams.messages.device import Telemetry
 
 
 class Native(Connector):
-    """One serves all such fleets, because their topics name them."""
+    """The connector for Twinloop's own JSON messages.
+
+    One serves all the fleets that use them, because their topics name the fleet.
+    """
 
     def __init__(self, topics: Topics) -> None:
         self._topics = topics
@@ -24,9 +27,8 @@ class Native(Connector):
         return decode_device_message(topic, payload, received)
 
     def send(self, commands: Sequence[Outgoing], publish: Publish) -> None:
-        publish(
-            [
-                (self._topics.of(each.fleet, each.device, "cmd"), msgspec.json.encode(each.command))
-                for each in commands
-            ]
-        )
+        publications = []
+        for each in commands:
+            topic = self._topics.of(each.fleet, each.device, "cmd")
+            publications.append((topic, msgspec.json.encode(each.command)))
+        publish(publications)

@@ -14,6 +14,12 @@ _COMMANDS = msgspec.json.Decoder(Command)
 
 
 def decode_device_message(topic: str, payload: bytes, received: float) -> Telemetry:
+    """Read a device's report or acknowledgement. The topic says which it is, and whose.
+
+    >>> telemetry = decode_device_message("twin/factory/node-1/up", b'{"boot": 1, "seq": 7}', 0.0)
+    >>> telemetry.device, telemetry.report.seq
+    ('node-1', 7)
+    """
     fleet, device, kind = split_topic(topic)
     if kind == "up":
         report = decode_json(_REPORTS, payload)
@@ -26,4 +32,5 @@ def decode_device_message(topic: str, payload: bytes, received: float) -> Teleme
 
 
 def decode_command(payload: bytes) -> Command:
+    """Read a command, as it is published on a device's ``cmd`` topic."""
     return decode_json(_COMMANDS, payload)

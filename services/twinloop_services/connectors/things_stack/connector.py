@@ -9,7 +9,7 @@ from twinloop_services.connectors.things_stack import events
 
 
 class ThingsStack(NetworkServer):
-    """A device is known by its ``device_id``."""
+    """The connector for The Things Stack v3, where a device is known by its ``device_id``."""
 
     kind = "things-stack"
     read_uplink = staticmethod(events.read_uplink)
@@ -28,4 +28,5 @@ class ThingsStack(NetworkServer):
 
     def downlink(self, device: str, payload_base64: str) -> Publication:
         downlink = {"f_port": AGENT_PORT, "frm_payload": payload_base64, "priority": "NORMAL"}
-        return f"{self._topic_of(device)}/down/push", json.dumps({"downlinks": [downlink]}).encode()
+        body = {"downlinks": [downlink]}
+        return f"{self._topic_of(device)}/down/push", json.dumps(body).encode()

@@ -10,6 +10,7 @@ from twinloop_streams.messages.device import Reception
 
 
 def _reception(metadata: Event) -> Reception:
+    """Read one entry of ``rx_metadata``, which is from a gateway or a relay."""
     if relay := metadata.get("relay"):  # the levels beside it are the relay's measure of the device
         name = f"relay {relay.get('device_id')}"
     else:
@@ -24,8 +25,10 @@ def read_uplink(event: Event) -> ServerUplink | None:
     """The frame that an event tells of, or None for another kind of event."""
     if "uplink_message" not in event:
         return None
-    message, ids = event["uplink_message"], event["end_device_ids"]
-    settings, heard = message.get("settings", {}), message.get("rx_metadata", [])
+    message = event["uplink_message"]
+    ids = event["end_device_ids"]
+    settings = message.get("settings", {})
+    gateways = message.get("rx_metadata", [])
     lora = settings.get("data_rate", {}).get("lora", {})
     return ServerUplink(
         device=ids["device_id"],
@@ -34,9 +37,9 @@ def read_uplink(event: Event) -> ServerUplink | None:
         times=[
             event.get("received_at"),
             message.get("received_at"),
-            *(g.get("time") for g in heard),
+            *(metadata.get("time") for metadata in gateways),
         ],
-        receptions=[_reception(metadata) for metadata in heard],
+        receptions=[_reception(metadata) for metadata in gateways],
         frequency_hz=settings.get("frequency", 0),
         spreading_factor=lora.get("spreading_factor"),
         data_rate=None,

@@ -21,16 +21,32 @@ from twinloop_streams.log.protocol import Record, Topic
 Result = TypeVar("Result")
 Written = list[tuple[Record, int]]  # with the offset of each
 
-PATIENCE_S = 30.0
-RECOVERY_PATIENCE_S = 300.0
+# These times are judgements: a longer one rides out more trouble, and reports an outage later.
+PATIENCE_S = 30.0  # for an ordinary call, and for a transaction
+RECOVERY_PATIENCE_S = 300.0  # for reading a whole table
+_REQUEST_TIMEOUT_MS = 15_000  # for one request to a broker
+_METADATA_MAX_AGE_MS = 10_000  # for which a client trusts its list of leaders
+_STOP_TIMEOUT_S = 3  # for a client to stop
+
+# These waits trade a prompt answer against the number of requests.
+_FETCH_WAIT_MS = 100  # for which a broker holds a fetch that finds nothing
+_LEADER_CHECK_S = 0.05  # between asking whether a new topic has leaders
+
 MAX_RECORD_BYTES = 32 * 2**20  # a rollout of the largest fleet fits
+_SEGMENT_BYTES = 2 * MAX_RECORD_BYTES  # the largest record fits, with room to spare
+_TABLE_SEGMENT_MS = 3_600_000  # only closed segments are compacted, so close one every hour
+# Larger batches and fetches take fewer requests, and more memory for each partition.
 _BATCH_BYTES = 512 * 2**10
+_FETCH_BYTES = 8 * 2**20
+_MAX_REPLICAS = 3  # the fewest with which a write can reach two brokers while one is down
 
 
 @dataclass(frozen=True, kw_only=True)
 class KafkaSettings:
-    servers: str
-    prefix: str = "twinloop"
+    """Where the cluster is, how to log in to it, and how to make new topics."""
+
+    servers: str  # HOST:PORT, separated by commas
+    prefix: str = "twinloop"  # of the names of topics and consumer groups
     partitions: int = 4  # of a new deployment; it bounds the workers of each role
     retention_s: float = 7 * 86_400
     retention_bytes: int = 2 * 2**30  # of each partition of a stream
@@ -40,11 +56,12 @@ class KafkaSettings:
     password: str | None = field(default=None, repr=False)
 
     def client_options(self) -> dict[str, Any]:
+        """The keyword arguments that every aiokafka client takes."""
         transport = "SSL" if self.tls else "PLAINTEXT"
         return {
             "bootstrap_servers": self.servers,
-            "request_timeout_ms": 15_000,
-            "metadata_max_age_ms": 10_000,
+            "request_timeout_ms": _REQUEST_TIMEOUT_MS,
+            "metadata_max_age_ms": _METADATA_MAX_AGE_MS,
             "security_protocol": f"SASL_{transport}" if self.username else transport,
             "ssl_context": self.tls,
             "sasl_mechanism": self.sasl_mechanism,
@@ -54,16 +71,21 @@ class KafkaSettings:
 
 
 class Cluster:
-    """Owns the event loop that every client of one process runs on."""
+    """Makes Kafka topics and clients, and owns the event loop that a process's clients run on."""
 
     def __init__(self, settings: KafkaSettings) -> None:
-        self.settings, self.partitions = settings, settings.partitions
+        self.settings = settings
+        self.partitions = settings.partitions
         self._created: set[str] = set()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="kafka", daemon=True)
         self._thread.start()
 
     def call(self, work: Coroutine[Any, Any, Result], patience_s: float = PATIENCE_S) -> Result:
+        """Run a coroutine on the event loop, from another thread, and wait for its result.
+
+        :raises UnavailableError: if Kafka fails, or does not answer within ``patience_s``
+        """
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
         try:
             return future.result(patience_s)
@@ -73,23 +95,30 @@ class Cluster:
             raise UnavailableError(f"Kafka at {self.settings.servers}: {cause}") from error
 
     def name(self, topic: Topic[object]) -> str:
+        """The topic's name in Kafka."""
         return f"{self.settings.prefix}.{topic.name}"
 
     def partition_of(self, key: str) -> int:
-        """Alike in every topic, so a worker's input and its state lie in the same partition."""
+        """The number of the partition that holds a key.
+
+        It is alike in every topic, so a worker's input and its state lie in the same partition.
+        """
         return zlib.crc32(key.encode()) % self.partitions
 
     def partitions_of(self, topic: Topic[object]) -> list[TopicPartition]:
+        """All the partitions of a topic."""
         return [TopicPartition(self.name(topic), number) for number in range(self.partitions)]
 
     def _new_topic(self, topic: Topic[object], replicas: int) -> NewTopic:
-        configs = {"max.message.bytes": MAX_RECORD_BYTES, "segment.bytes": 2 * MAX_RECORD_BYTES}
+        """The request for a topic. A table is compacted, and a stream loses its oldest records."""
+        configs = {"max.message.bytes": MAX_RECORD_BYTES, "segment.bytes": _SEGMENT_BYTES}
         if topic.is_table:
-            configs["segment.ms"] = 3_600_000  # only closed segments are compacted
+            configs["segment.ms"] = _TABLE_SEGMENT_MS
         else:
             configs["retention.ms"] = round(1e3 * self.settings.retention_s)
+            # Kafka cannot retain a number of records, so such a stream retains one segment.
             configs["retention.bytes"] = (
-                2 * MAX_RECORD_BYTES if topic.retained else self.settings.retention_bytes
+                _SEGMENT_BYTES if topic.retained else self.settings.retention_bytes
             )
         texts = {name: str(value) for name, value in configs.items()}
         texts["cleanup.policy"] = "compact" if topic.is_table else "delete"
@@ -97,39 +126,58 @@ class Cluster:
         return NewTopic(self.name(topic), self.partitions, replicas, topic_configs=texts)
 
     async def create(self, topics: Iterable[Topic[object]]) -> None:
-        if not (
-            missing := {topic.name: topic for topic in topics if topic.name not in self._created}
-        ):
+        """Make those of the topics that do not exist yet, and wait until they can be used."""
+        missing = {topic.name: topic for topic in topics if topic.name not in self._created}
+        if not missing:
             return
         admin = await started(AIOKafkaAdminClient(**self.settings.client_options()))
         try:
-            replicas = min(len((await admin.describe_cluster())["brokers"]), 3)
-            response = await admin.create_topics(
-                [self._new_topic(t, replicas) for t in missing.values()]
-            )
-            for name, code, *_ in response.topic_errors:
-                if code not in (0, TopicAlreadyExistsError.errno):
-                    raise for_code(code)(f"creating {name}")
-            # A group that formed before the topic had leaders would be given nothing to read.
-            names = [self.name(topic) for topic in missing.values()]
-            while not all(map(_has_leaders, await admin.describe_topics(names))):
-                await asyncio.sleep(0.05)
+            await self._request_topics(admin, missing.values())
+            await self._wait_for_leaders(admin, missing.values())
         finally:
             await admin.close()
         self._created |= missing.keys()
 
+    async def _request_topics(
+        self, admin: AIOKafkaAdminClient, topics: Iterable[Topic[object]]
+    ) -> None:
+        """Ask for new topics. It is no error if another process has made one first."""
+        description = await admin.describe_cluster()
+        replicas = min(len(description["brokers"]), _MAX_REPLICAS)
+        response = await admin.create_topics([self._new_topic(topic, replicas) for topic in topics])
+        for name, code, *_ in response.topic_errors:
+            if code not in (0, TopicAlreadyExistsError.errno):
+                raise for_code(code)(f"creating {name}")
+
+    async def _wait_for_leaders(
+        self, admin: AIOKafkaAdminClient, topics: Iterable[Topic[object]]
+    ) -> None:
+        """Wait until each partition has a leader. A group that formed sooner would get nothing."""
+        names = [self.name(topic) for topic in topics]
+        while not all(map(_has_leaders, await admin.describe_topics(names))):
+            await asyncio.sleep(_LEADER_CHECK_S)
+
     async def consumer(self, **options: Any) -> AIOKafkaConsumer:
-        usual = {
+        """Start a consumer that sees only committed records, and commits nothing by itself.
+
+        :param options: for aiokafka, which take the place of our defaults
+        """
+        defaults = {
             "enable_auto_commit": False,
             "auto_offset_reset": "earliest",
             "isolation_level": "read_committed",
-            "fetch_max_wait_ms": 100,
-            "max_partition_fetch_bytes": 8 * 2**20,
+            "fetch_max_wait_ms": _FETCH_WAIT_MS,
+            "max_partition_fetch_bytes": _FETCH_BYTES,
         }
-        return await started(AIOKafkaConsumer(**self.settings.client_options() | usual | options))
+        all_options = self.settings.client_options() | defaults | options
+        return await started(AIOKafkaConsumer(**all_options))
 
     async def producer(self, transactional_id: str | None = None) -> AIOKafkaProducer:
-        """Starting one with an id fences off the last to have that id, and aborts its writes."""
+        """Start an idempotent producer.
+
+        :param transactional_id: makes it transactional. Starting it then fences off the last
+            producer to have that id, and aborts that one's open transaction.
+        """
         producer = AIOKafkaProducer(
             **self.settings.client_options(),
             enable_idempotence=True,
@@ -140,36 +188,44 @@ class Cluster:
         return await started(producer)
 
     async def send(self, producer: AIOKafkaProducer, records: Sequence[Record]) -> Written:
-        await self.create(topics := {record.topic for record in records})
+        """Write records, to all their partitions at once, and wait until Kafka has them."""
+        topics = {record.topic for record in records}
+        await self.create(topics)
         for topic in topics:
             await follow_topic(producer, self.name(topic))
         queues: dict[tuple[Topic[object], int], list[Record]] = defaultdict(list)
         for record in records:
             queues[record.topic, self.partition_of(record.key)].append(record)
-
-        async def send_queue(topic: Topic[object], partition: int, queue: list[Record]) -> Written:
-            written: Written = []
-            while (first := len(written)) < len(queue):
-                batch = producer.create_batch()
-                for _, key, value in queue[first:]:
-                    if batch.append(key=key.encode(), value=value, timestamp=None) is None:
-                        break
-                count = batch.record_count()
-                receipt = await (
-                    await producer.send_batch(batch, self.name(topic), partition=partition)
-                )
-                offsets = range(receipt.offset, receipt.offset + count)
-                written += zip(queue[first : first + count], offsets, strict=True)
-            return written
-
-        parts = await asyncio.gather(
-            *(send_queue(*place, queue) for place, queue in queues.items())
-        )
+        sends = [
+            _send_to_partition(producer, self.name(topic), partition, queue)
+            for (topic, partition), queue in queues.items()
+        ]
+        parts = await asyncio.gather(*sends)
         return [each for part in parts for each in part]
 
     def close(self) -> None:
+        """Stop the event loop. Its clients must have been stopped first."""
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
+
+
+async def _send_to_partition(
+    producer: AIOKafkaProducer, topic_name: str, partition: int, records: list[Record]
+) -> Written:
+    """Write records in order, one batch at a time."""
+    written: Written = []
+    while len(written) < len(records):
+        first = len(written)
+        batch = producer.create_batch()
+        for _, key, value in records[first:]:
+            if batch.append(key=key.encode(), value=value, timestamp=None) is None:
+                break  # the batch is full
+        count = batch.record_count()
+        delivery = await producer.send_batch(batch, topic_name, partition=partition)
+        receipt = await delivery
+        offsets = range(receipt.offset, receipt.offset + count)
+        written += zip(records[first : first + count], offsets, strict=True)
+    return written
 
 
 def _has_leaders(topic: dict[str, Any]) -> bool:
@@ -177,12 +233,17 @@ def _has_leaders(topic: dict[str, Any]) -> bool:
 
 
 async def stop(client: Any) -> None:
-    """A client whose cluster is gone would wait for it for ever."""
+    """Stop any aiokafka client, ignoring errors.
+
+    The wait is bounded, because a client whose cluster is gone would wait for it for ever.
+    """
     with suppress(Exception):
-        await asyncio.wait_for(client.stop() if hasattr(client, "stop") else client.close(), 3)
+        stopping = client.stop() if hasattr(client, "stop") else client.close()
+        await asyncio.wait_for(stopping, _STOP_TIMEOUT_S)
 
 
 async def started(client: Any) -> Any:
+    """Start an aiokafka client and return it. One that fails to start is stopped again."""
     try:
         await client.start()
     except BaseException:

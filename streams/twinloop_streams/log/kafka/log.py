@@ -23,12 +23,15 @@ _FORMAT = Topic("format", int, is_table=True)
 
 
 class KafkaLog:
+    """A log that several processes share. A table is copied into memory when first queried."""
+
     def __init__(self, settings: KafkaSettings) -> None:
         self.cluster = Cluster(settings)
         self._producer: AIOKafkaProducer | None = None
-        self._asker: AIOKafkaConsumer | None = None
+        self._offsets_consumer: AIOKafkaConsumer | None = None  # only asks where tables end
         self._mirrors: dict[Topic[object], Mirror] = {}
-        self._appending, self._mirroring = threading.Lock(), threading.Lock()
+        self._append_lock = threading.Lock()
+        self._mirrors_lock = threading.Lock()
         try:
             self.cluster.call(self._open())
         except BaseException:
@@ -36,14 +39,13 @@ class KafkaLog:
             raise
 
     async def _open(self) -> None:
-        """The first process to start fixes the format and the number of partitions."""
+        """Check the format, and adopt the number of partitions. The first process fixes both."""
         cluster = self.cluster
         await cluster.create([_FORMAT])
         self._producer = await cluster.producer()
         cluster.partitions = len(await self._producer.partitions_for(cluster.name(_FORMAT)))
-        versions = [
-            int(r.value) async for r in read_to_end(cluster, cluster.partitions_of(_FORMAT))
-        ]
+        stored = read_to_end(cluster, cluster.partitions_of(_FORMAT))
+        versions = [int(record.value) async for record in stored]
         if not versions:
             await self._append([_FORMAT.record("version", FORMAT_VERSION)])
         elif max(versions) > FORMAT_VERSION:
@@ -52,50 +54,59 @@ class KafkaLog:
             )
 
     async def _append(self, records: Sequence[Record]) -> None:
-        producer, self._producer = self._producer or await self.cluster.producer(), None
+        producer = self._producer or await self.cluster.producer()
+        self._producer = None  # it is put back only if the write succeeds
         try:
-            self._note(await self.cluster.send(producer, records))
+            written = await self.cluster.send(producer, records)
+            self._apply_to_mirrors(written)
         except BaseException:  # its sequence numbers are in doubt, so the next append gets another
             await stop(producer)
             raise
         self._producer = producer
 
-    def _note(self, written: Written) -> None:
-        for (topic, key, value), offset in written if self._mirrors else ():
+    def _apply_to_mirrors(self, written: Written) -> None:
+        """Show our own writes in the tables at once, before they come back from Kafka."""
+        if not self._mirrors:
+            return
+        for (topic, key, value), offset in written:
             if mirror := self._mirrors.get(topic):
                 mirror.apply(key, value, offset)
 
     def append(self, records: Sequence[Record]) -> None:
-        with self._appending:
+        with self._append_lock:
             self.cluster.call(self._append(records))
 
     def reader(self, topic: Topic[object], name: str) -> KafkaReader:
-        return KafkaReader(self.cluster, topic, name, self._note)
+        return KafkaReader(self.cluster, topic, name, self._apply_to_mirrors)
 
     def tail(self, topic: Topic[object]) -> Tail:
+        """Follow what is added to a stream from now on."""
         return Tail(self.cluster, topic)
 
     async def _start_mirror(self, topic: Topic[object]) -> None:
         await self.cluster.create([topic])
-        self._asker = self._asker or await self.cluster.consumer()
+        if self._offsets_consumer is None:
+            self._offsets_consumer = await self.cluster.consumer()
         mirror = Mirror(self.cluster, topic)
         await mirror.start()
         try:
-            await mirror.catch_up(self._asker)
+            await mirror.catch_up(self._offsets_consumer)
         except BaseException:
             await mirror.stop()
             raise
         self._mirrors[topic] = mirror
 
     def _mirror(self, topic: Topic[object]) -> Mirror:
+        """A table's copy in memory. The first call for a table waits until it has been read."""
         if topic not in self._mirrors:
-            with self._mirroring:
-                if topic not in self._mirrors:
+            with self._mirrors_lock:
+                if topic not in self._mirrors:  # another thread may have got here first
                     self.cluster.call(self._start_mirror(topic), RECOVERY_PATIENCE_S)
         return self._mirrors[topic]
 
     async def _refresh(self) -> None:
-        await asyncio.gather(*(mirror.catch_up(self._asker) for mirror in self._mirrors.values()))
+        mirrors = self._mirrors.values()
+        await asyncio.gather(*(mirror.catch_up(self._offsets_consumer) for mirror in mirrors))
 
     def refresh(self) -> None:
         self.cluster.call(self._refresh())
@@ -107,9 +118,9 @@ class KafkaLog:
         self, topic: Topic[object], prefix: str = "", after: str = "", limit: int | None = None
     ) -> list[tuple[str, bytes]]:
         mirror = self._mirror(topic)
-        return [
-            (key, value) for key in mirror.keys(prefix, after, limit) if (value := mirror.get(key))
-        ]
+        keys = mirror.keys(prefix, after, limit)
+        # A key may be removed between being listed and being read.
+        return [(key, value) for key in keys if (value := mirror.get(key))]
 
     def count(self, topic: Topic[object], prefix: str = "") -> int:
         return len(self._mirror(topic).keys(prefix))
@@ -117,7 +128,7 @@ class KafkaLog:
     async def _close(self) -> None:
         await asyncio.gather(
             stop(self._producer),
-            stop(self._asker),
+            stop(self._offsets_consumer),
             *(mirror.stop() for mirror in self._mirrors.values()),
         )
 
