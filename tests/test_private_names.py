@@ -4,14 +4,17 @@ import asyncio
 import inspect
 from collections import defaultdict
 from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 import numpy as np
 import paho.mqtt.client as mqtt
-from aiokafka import AIOKafkaProducer
+import pytest
+from aiokafka import AIOKafkaClient, AIOKafkaConsumer, AIOKafkaProducer
 from faust.transport.consumer import Consumer
 
 from twinloop_services.mqtt.connection import Broker
 from twinloop_sim.compiling import kernel, step
+from twinloop_streams.log.kafka.followed_topics import follow_topic
 from twinloop_streams.runtime.faust_offsets import commit_past_markers
 
 
@@ -27,13 +30,19 @@ def test_faust_still_chooses_its_offset_as_we_replace_it():
     assert (consumer._new_offset("p"), consumer._new_offset("p")) == (8, None)
 
 
-def test_aiokafkas_producer_still_has_a_client_that_follows_topics():
-    async def parameters():
-        producer = AIOKafkaProducer(bootstrap_servers="127.0.0.1:1")  # it is never started
-        await producer.stop()
-        return list(inspect.signature(producer.client.add_topic).parameters)
+@pytest.mark.parametrize("kind", [AIOKafkaProducer, AIOKafkaConsumer])
+def test_aiokafka_still_has_a_client_that_follows_topics(kind, monkeypatch):
+    followed = []
+    assert list(inspect.signature(AIOKafkaClient.add_topic).parameters) == ["self", "topic"]
+    monkeypatch.setattr(AIOKafkaClient, "add_topic", AsyncMock(side_effect=followed.append))
 
-    assert asyncio.run(parameters()) == ["topic"]
+    async def follow():
+        owner = kind(bootstrap_servers="127.0.0.1:1")  # it is never started
+        await follow_topic(owner, "t")
+        await owner.stop()
+
+    asyncio.run(follow())
+    assert followed == ["t"]
 
 
 def test_paho_still_reads_and_queues_packets_as_the_bulk_client_expects():

@@ -11,6 +11,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from twinloop_streams.log.kafka.cluster import Cluster, stop
+from twinloop_streams.log.kafka.followed_topics import follow_topic
 from twinloop_streams.log.protocol import LAST_CHARACTER, Topic
 
 _logger = logging.getLogger("twinloop")
@@ -82,7 +83,7 @@ class Mirror:
         :param asker: another consumer, to ask where the topic ends. On the mirror's own, the
             question would queue behind an idle fetch.
         """
-        await asker._client.add_topic(self._partitions[0].topic)
+        await follow_topic(asker, self._partitions[0].topic)
         ends = await asker.end_offsets(self._partitions)
         while not await has_reached(self._consumer, ends):
             await asyncio.sleep(_CATCH_UP_WAIT_S)
