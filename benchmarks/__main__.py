@@ -5,6 +5,7 @@ from importlib import import_module
 
 NAMES = (
     "real_links",
+    "worlds",
     "simulator_speed",
     "ns3_agreement",
     "search",

@@ -1,5 +1,7 @@
 """The whole loop without a broker, so that a test can reach into any part of it."""
 
+import copy
+
 import msgspec
 
 from twinloop_services.controller.definitions import define_fleet
@@ -17,6 +19,7 @@ from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
 from twinloop_services.transport.bridge import to_record
+from twinloop_sim.engine.estimate import summarise
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_streams.clock import ManualClock
 from twinloop_streams.log.sqlite import SqliteLog
@@ -29,11 +32,19 @@ HEALTHY = ("min_be=3", "max_be=5", "csma_backoffs=4", "frame_retries=3", "count=
 
 class Rig:
     def __init__(
-        self, example="factory", changes=(), *, seed=1, in_band=False, log=None, **control
+        self,
+        example="factory",
+        changes=(),
+        *,
+        seed=1,
+        in_band=False,
+        log=None,
+        effects=(),
+        **control,
     ):
         self.scenario = load_scenario(example, changes)
         self.log, self.clock = log or SqliteLog(), ManualClock(1.8e9)
-        self.world = World(self.scenario, seed)
+        self.world = World(self.scenario, seed, effects=effects)
         self.fleet = EmulatedFleet(self.world, self.clock, seed, in_band=in_band)
         control = {
             "dwell_s": 4 * self.fleet.interval_s,
@@ -88,6 +99,13 @@ class Rig:
         self.control()
         return JOBS.get(self.log, f"{FLEET}/{request.id}")
 
+    def truth(self, config):
+        """The world's own KPIs with these settings, over a day of intervals."""
+        world, settings = copy.deepcopy(self.world), {**self.fleet.settings, **config}
+        return summarise(
+            [world.live(settings, self.fleet.interval_s).kpis() for _ in range(40)]
+        ).kpis
+
     def configs(self, name):
         return {device.config[name] for device in self.fleet.devices.values()}
 
@@ -110,3 +128,9 @@ class Rig:
     @property
     def decisions(self):
         return list(DECISIONS.values(self.log))
+
+
+def learning_rig(*arguments, **options):
+    rig = Rig(*arguments, **options)
+    rig.controller = None
+    return rig

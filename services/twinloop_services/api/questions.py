@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 
 from twinloop_services.api.context import Fleet, TheLog
 from twinloop_services.metrics import WHAT_IF_SECONDS
-from twinloop_sim.engine.estimate import Levels
+from twinloop_sim.engine.estimate import Estimate, Levels
 from twinloop_sim.files.documents import Section, validate
 from twinloop_sim.kpis import Intervals, Kpis
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
@@ -52,6 +52,13 @@ class Answer(BaseModel):
     ends: dict[str, Kpis] = Field(description="the two ends of a scenario that has a peak")
     resolution: Levels | None = Field(description="the devices at each level of detail")
     timeline: list[Kpis] = Field(description="each step of a scenario that has a rule")
+    caution: str | None = Field(description="what the answer must be read with")
+
+    @classmethod
+    def of(cls, estimate: Estimate, calibration_version: int | None) -> "Answer":
+        """The answer that gives this estimate."""
+        caution = estimate.resolution.caution if estimate.resolution else None
+        return cls(**vars(estimate), calibration_version=calibration_version, caution=caution)
 
 
 @contextmanager
@@ -83,7 +90,7 @@ def ask_what_if(log: TheLog, fleet: Fleet, question: Question | None = None) -> 
     with _turn():
         twin = load_twin(log, fleet)
         estimate = what_if(twin, **(question or Question()).model_dump())
-    return Answer(**vars(estimate), calibration_version=twin.calibration.version)
+    return Answer.of(estimate, twin.calibration.version)
 
 
 @router.post("/simulate")
@@ -105,4 +112,4 @@ def simulate_scenario(
     simulation.check_size(1, MAX_FRAMES_PER_RUN)
     with _turn():
         estimate = simulation.estimates([{}])[0]
-        return Answer(**vars(estimate), calibration_version=None)
+        return Answer.of(estimate, None)

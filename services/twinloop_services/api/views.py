@@ -27,6 +27,7 @@ from twinloop_streams.log.protocol import Log, ring_key
 from twinloop_streams.runtime.fleets import load_twin, load_windows
 from twinloop_streams.twin.calibration import FleetDefinition, Window
 from twinloop_streams.twin.causes import causes_of, fleet_causes, name_outages
+from twinloop_streams.twin.explanations import describe_rivals
 from twinloop_streams.twin.notices import device_notices, fleet_notices
 from twinloop_streams.twin.twin import Twin
 
@@ -86,7 +87,8 @@ def _calibration_view(twin: Twin) -> View:
         "currents_ma": twin.currents_by_state(),
         "fading_db": calibration.fading.predict(),
         "links": _links_view(twin.real_part),
-        "interference": vars(calibration.interference.predict()),
+        "interference": vars(twin.interference()),
+        "explanations": msgspec.to_builtins(describe_rivals(twin)),
         "transit_ms": calibration.transit_ms,
         "drifts": calibration.drifts,
         "fault": calibration.fault,
@@ -157,6 +159,7 @@ def device_view(log: Log, state: DeviceState) -> View:
     totals = state.totals
     member = MEMBERS.get(log, key)
     command = DESIRED.get(log, key)
+    nonsense = member.nonsense if member else {}
     desired = None
     if command:
         desired = {"version": command.version, "config": profile.config | command.config}
@@ -167,7 +170,7 @@ def device_view(log: Log, state: DeviceState) -> View:
         "missed": totals.missed,
         "duplicates": totals.duplicates,
         "restarts": totals.restarts,
-        "flags": state.flags,
+        "flags": [*state.flags, *(f"implausible_{field}" for field in nonsense)],
         "simulated": profile.simulated,
         "reported": {"version": profile.config_version, "config": profile.config},
         "desired": desired,

@@ -15,6 +15,7 @@ from twinloop_services.cli.options import (
     TwinBroker,
 )
 from twinloop_services.cli.process import until_stopped
+from twinloop_sim.errors import InputError
 
 if TYPE_CHECKING:
     from twinloop_services.serve.service import Endpoints
@@ -180,6 +181,20 @@ def emulate(
             metavar="URL", help="Be the simulated part of a hybrid fleet, calibrated by this API."
         ),
     ] = None,
+    effect: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Hide an effect in the site: bursts, phases, batches, walls, weak-downlinks, "
+            "daily or blockages. Repeatable.",
+        ),
+    ] = None,
+    lost_commands: Annotated[
+        float, typer.Option(min=0, max=1, help="The share of commands that never arrive.")
+    ] = 0.0,
+    late_commands: Annotated[
+        float, typer.Option(min=0, max=1, help="The share that arrive a report late.")
+    ] = 0.0,
     assignments: Assignments = None,
     seed: Seed = 1,
     as_json: AsJson = False,
@@ -201,8 +216,22 @@ def emulate(
 
     name = fleet or Path(scenario).stem
     loaded = load_scenario(scenario, assignments or ())
-    world = CalibratedWorld(loaded, seed, follow, name) if follow else World(loaded, seed)
-    devices = EmulatedFleet(world, wall_clock, seed, simulated=bool(follow))
+    if follow and effect:
+        raise InputError(
+            "--effect cannot go with --follow, whose site is what the twin has learned"
+        )
+    if follow:
+        world: World = CalibratedWorld(loaded, seed, follow, name)
+    else:
+        world = World(loaded, seed, effects=effect or ())
+    devices = EmulatedFleet(
+        world,
+        wall_clock,
+        seed,
+        simulated=bool(follow),
+        lost_commands=lost_commands,
+        late_commands=late_commands,
+    )
     clients = FleetClients(devices, name, broker_at(mqtt), Topics(prefix))
     kpis = {}  # of the last interval
     with until_stopped(), closing(clients):

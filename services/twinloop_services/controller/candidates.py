@@ -31,6 +31,8 @@ HEADROOM = Goal("headroom_db", ">=", -0.01)
 _LEAST_HEADROOM_DB = 3.0
 # As a share of a goal's bound: about twice what the twin is usually off by.
 _GOAL_MARGIN = 0.01
+# About two steps of a parameter. Further out, what the twin learned from the rollback decides.
+_NEARLY_THE_SAME = 0.4
 
 
 def goals_of(scenario: Scenario) -> tuple[Goal, ...]:
@@ -226,6 +228,30 @@ class Candidates:
     def headroom_db(self, settings: Settings) -> float:
         """By how much the worst-off link exceeds the margin that it must keep."""
         return float((self.twin.network.margins_db(settings) - self._least_margin_db).min())
+
+    def repeats(self, settings: Settings, harmful: Collection[Fingerprint]) -> bool:
+        """Whether this is one of those changes again, or is much nearer to one than to today."""
+        change = fingerprint(self.targets(settings))
+        if change in harmful:
+            return True
+        if not change or any(count for _, _, count in change):
+            return False
+        from_today = self._distance(change, [])
+        return any(
+            self._distance(change, other) <= min(_NEARLY_THE_SAME, from_today / 2)
+            for other in harmful
+            if not any(count for _, _, count in other)
+        )
+
+    def _distance(self, one: Fingerprint, other: Fingerprint) -> float:
+        """Between the results of two changes, where each parameter's range is 1."""
+        first, second = ({name: value for name, value, _ in each} for each in (one, other))
+        distance = 0.0
+        for name in (first.keys() | second.keys()) & self.twin.settings.keys():
+            today = float(np.median(self.twin.settings[name]))
+            span = float(np.ptp(self.twin.scenario.parameters[name].values)) or 1.0
+            distance += abs(first.get(name, today) - second.get(name, today)) / span
+        return distance
 
     def targets(self, settings: Settings) -> dict[str, Config]:
         """For each device that would change, the values that change."""

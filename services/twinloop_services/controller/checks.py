@@ -12,7 +12,7 @@ from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import Window, observed_kpis, sampling_noise
-from twinloop_streams.twin.sampler import Sampler
+from twinloop_streams.twin.sampler import Sampler, runs_for
 from twinloop_streams.twin.twin import Twin
 
 # Packets simulated for each wave's prediction. More would be more exact, but delay the rollout.
@@ -45,7 +45,8 @@ def _is_harm(kpi: str, value: float, expected: float, noise: float) -> bool:
 def _groups(twin: Twin, changed: Collection[str]) -> dict[str, Floats]:
     """For each group of devices, a weight of 1 for those in it and 0 for the rest."""
     is_changed = np.array([member.name in changed for member in twin.members], dtype=float)
-    return {"changed": is_changed, "other": 1 - is_changed}
+    is_believed = np.array([not member.nonsense for member in twin.members])
+    return {"changed": is_changed * is_believed, "other": (1 - is_changed) * is_believed}
 
 
 def expect(twin: Twin, waves: Sequence[Mapping[str, Config]]) -> list[dict[str, Expectation]]:
@@ -55,18 +56,19 @@ def expect(twin: Twin, waves: Sequence[Mapping[str, Config]]) -> list[dict[str, 
 
     :param waves: for each wave, the new values of every device that has changed by its end
     """
-    sampler = Sampler.of_size(twin.network, 0, _PACKETS)
-    rates_today = sampler.rates(twin.settings)
+    sampler = Sampler.of_size(twin.network, 0, _PACKETS, runs_for(twin.network))
+    rates_today = sampler.rates(twin.settings).as_reported()
     situation_today = twin.situation(twin.network, twin.settings)
 
     expectations = []
     for targets in waves:
         settings = settings_with(twin, targets)
-        rates = sampler.rates(settings)
-        situation = twin.situation(twin.network, settings)
+        rates = sampler.rates(settings).as_reported()
         by_group = {}
         for group, weights in _groups(twin, targets).items():
             if weights.any():
+                own = {name: np.asarray(values)[weights > 0] for name, values in settings.items()}
+                situation = twin.situation(twin.network, own)
                 predicted = twin.correct(rates.kpis_of(weights), situation).kpis
                 before = twin.correct(rates_today.kpis_of(weights), situation_today).kpis
                 by_group[group] = Expectation(predicted, before)
@@ -75,14 +77,17 @@ def expect(twin: Twin, waves: Sequence[Mapping[str, Config]]) -> list[dict[str, 
 
 
 def find_harm(
-    evidence: Evidence, expectation: Expectation, dispersion: Mapping[str, float]
+    evidence: Evidence,
+    expectation: Expectation,
+    dispersion: Mapping[str, float],
+    kpis: Sequence[str] = TRACKED,
 ) -> str | None:
     """Describe the first KPI that is clearly worse than predicted, and also than before.
 
     :param dispersion: for each KPI, its variance as a multiple of that of sampling alone
     """
     observed = observed_kpis(evidence)
-    for kpi in TRACKED:
+    for kpi in kpis:
         seen = observed[kpi]
         predicted = expectation.predicted[kpi]
         before = expectation.before[kpi]

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
-from twinloop_services.controller.commands import CommandSender
+from twinloop_services.controller.commands import MAX_ATTEMPTS, CommandSender
 from twinloop_services.controller.records import IN_FORCE, ControlState, Rollout, Step
 from twinloop_services.controller.trials import is_on_trial
 from twinloop_services.controller.view import FleetView
+
+# For a device that goes on reporting the values that are being undone, and so can be reached.
+_MOST_UNDOINGS = 3 * MAX_ATTEMPTS
 
 
 class Closer:
@@ -67,14 +70,20 @@ class Closer:
         device = self._view.device(step.device)
         keeps_change = self._keeps_change(step)
         config = step.in_force if keeps_change else step.previous
+        is_seen_on_trial = device.last_seen > step.sent_at and is_on_trial(
+            step, device, rollout.version
+        )
+        most_attempts = _MOST_UNDOINGS if is_seen_on_trial and not keeps_change else MAX_ATTEMPTS
         if device.profile.config_version == rollout.closing_version:
             step.closing = False
         elif keeps_change and not is_on_trial(step, device, rollout.version):
             step.closing = False
             step.state = "dropped"
-        elif not self._sender.send(step, rollout.closing_version, config, trial_s=None):
+        elif not self._sender.send(step, rollout.closing_version, config, None, most_attempts):
             step.closing = False
             step.state = "unreachable"
+            if keeps_change:
+                step.missed = "confirmation"
 
     def _end(self) -> None:
         rollout = self._rollout
@@ -83,6 +92,8 @@ class Closer:
             for step in self._commanded()
             if self._view.device(step.device).profile.config_version != rollout.closing_version
         ]
+        for step in self._commanded():  # a catch-up may have closed a trial that was left open
+            self._state.on_trial.pop(step.device, None)
         self._state.on_trial |= {step.device: step.trial_ends for step in unclosed}
         kept = sum(self._keeps_change(step) for step in rollout.steps)
         rollout.outcome = "; ".join(self._describe_outcome(kept, unclosed))

@@ -37,7 +37,14 @@ class CommandSender:
         state.version = max([state.version, *followed]) + 1
         return state.version
 
-    def send(self, step: Step, version: int, config: Config, trial_s: float | None) -> bool:
+    def send(
+        self,
+        step: Step,
+        version: int,
+        config: Config,
+        trial_s: float | None,
+        most_attempts: int = MAX_ATTEMPTS,
+    ) -> bool:
         """Send or resend a command if it is due. Return False once the attempts are used up.
 
         :param trial_s: how long until the device undoes the change by itself; None for never
@@ -46,7 +53,7 @@ class CommandSender:
         now = self._view.now
         if step.attempts and abs(now - step.sent_at) < rollout.window_s:
             return True
-        if step.attempts >= MAX_ATTEMPTS:
+        if step.attempts >= most_attempts:
             return False
         if not self._take_turn():
             return True

@@ -69,6 +69,8 @@ class FleetController:
         """Begin a search if something calls for one and nothing holds it back."""
         if not view.twin.members or not (view.version or view.silent):
             return
+        if self._journal.state.owed and not find_silence(view) and self._rollouts.catch_up(view):
+            return
         trigger = self._find_trigger(view)
         hold = self._find_hold(view, trigger)
         self._record_hold(view, hold, trigger)

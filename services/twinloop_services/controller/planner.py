@@ -1,7 +1,9 @@
 """One decision: search the calibrated twin, then test the winner on random numbers it never saw."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -9,23 +11,23 @@ from twinloop_services.controller.candidates import (
     HEADROOM,
     Candidates,
     criteria_for,
-    fingerprint,
     goals_of,
     with_margin,
 )
 from twinloop_services.controller.link_steps import LinkSteps
+from twinloop_services.controller.polish import polish
 from twinloop_services.controller.records import Control, Fingerprint
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import on_threads, summarise
 from twinloop_sim.engine.network import Settings
 from twinloop_sim.kpis import Kpis, format_kpis
-from twinloop_sim.radio.parameters import Config
+from twinloop_sim.radio.parameters import Config, is_consistent
 from twinloop_sim.search.base import Progress
 from twinloop_sim.search.online import Online
 from twinloop_sim.search.topsis import Criteria, Scale
-from twinloop_streams.twin.sampler import Sampler
+from twinloop_streams.twin.estimates import estimate_from
+from twinloop_streams.twin.sampler import Sampler, runs_for
 from twinloop_streams.twin.twin import Twin
-from twinloop_streams.twin.what_if import estimate_from
 
 NOTHING_BETTER = "nothing_better"
 
@@ -34,7 +36,10 @@ _SEARCH_PACKETS = 32_000
 _SEARCH_RUNS = 8
 # The sample for the finalists and the winner. It is larger, so that a small gain stands out.
 _CHECK_PACKETS = 128_000
-_CHECK_RUNS = 16
+_CHECK_RUNS = 24  # one for each rival explanation
+# The sample on which the score's scale is set. Only its means matter, so each run is short.
+_SCALE_CONFIGS = 200
+_SCALE_PACKETS = 2_000
 # How many candidates get a second look. More would miss the best less often, but take longer.
 _FINALISTS = 10
 # How many candidates are simulated between fits of the surrogate. A larger batch uses more cores,
@@ -46,6 +51,17 @@ _LEAST_PROGRESS = 0.01
 # A goal is at risk when it is met by less than this share of the margin that a new configuration
 # needs. It is below 1 so that noise does not put a fresh configuration at risk at once.
 _AT_RISK_SHARE = 0.5
+# A candidate is in dispute if this share of the explanations think that it gains this much.
+_LEAST_SUPPORT = 0.3
+_DISPUTED_GAIN = 0.02
+
+
+@dataclass(frozen=True)
+class Dispute:
+    """A candidate that some of the rival explanations prefer, and others do not."""
+
+    settings: Settings
+    support: float  # the share of the explanations that prefer it to today's settings
 
 
 @dataclass(frozen=True)
@@ -59,6 +75,7 @@ class Plan:
     targets: dict[str, Config] = field(default_factory=dict)  # empty: hold
     leaders: list[Config] = field(default_factory=list)  # where the next search should start
     figures: str = ""  # today's KPIs in words, for a plan to hold
+    dispute: Dispute | None = None
 
     @property
     def reason(self) -> str:
@@ -108,12 +125,14 @@ class _Evaluator:
         twin = self._twin
         situation = twin.situation(twin.network, settings)
         outcomes = self._sampler.outcomes(settings)
-        return [twin.correct(outcome.kpis(), situation).kpis for outcome in outcomes]
+        headroom = {HEADROOM.kpi: self._candidates.headroom_db(settings)}
+        runs = [twin.correct(outcome.kpis(), situation).kpis for outcome in outcomes]
+        return [twin.reshape_latency(kpis, situation) | headroom for kpis in runs]
 
 
 def forecast(twin: Twin, settings: Settings) -> Kpis:
     """Predict the fleet's KPIs with these settings, always on the same random numbers."""
-    sampler = Sampler.of_size(twin.network, 0, _CHECK_PACKETS)
+    sampler = Sampler.of_size(twin.network, 0, _CHECK_PACKETS, runs_for(twin.network))
     return estimate_from(twin, list(sampler.outcomes(settings))).kpis
 
 
@@ -139,12 +158,12 @@ def plan(
             "nothing_settable", "this fleet's connector can set nothing that may be advised"
         )
     shortlist = _shortlist(candidates, control, 3 * seed, leaders, progress)
-    winner = _pick_winner(candidates, shortlist, harmful, 3 * seed + 1)
+    winner, dispute = _pick_winner(candidates, shortlist, harmful, 3 * seed + 1)
     comparison = _compare_with_today(candidates, winner, shortlist.scale, 3 * seed + 2)
 
     targets = candidates.targets(winner)
     if not targets or comparison.gain <= max(comparison.noise, _least_gain(comparison, control)):
-        return _plan_to_hold(comparison, shortlist.leaders)
+        return replace(_plan_to_hold(comparison, shortlist.leaders), dispute=dispute)
     return _plan_to_change(comparison, targets, shortlist.leaders)
 
 
@@ -162,10 +181,10 @@ def _shortlist(
     is_link_by_link = candidates.values.keys() <= LinkSteps.PARAMETERS
     if candidates.steps and twin.is_heard_by_frame and control.per_device and is_link_by_link:
         # One setting for all cannot beat each link's own best, so there is nothing to search for.
-        choices = list(candidates.steps.from_frugal_to_safe())
-        values = criteria.table(evaluator.evaluate(choices))
+        steps = list(candidates.steps.from_frugal_to_safe())
+        values = criteria.table(evaluator.evaluate(steps))
         scale = Scale.over(values, criteria)
-        return _Shortlist(_best_first(choices, values, scale), scale, leaders=[])
+        return _Shortlist(_best_first(steps, values, scale), scale, leaders=[])
 
     search = Online(
         candidates.space(),
@@ -177,16 +196,38 @@ def _shortlist(
     found = search.run(evaluator.evaluate, control.budget, batch=_BATCH, progress=progress)
     off_the_front = [ranked for ranked in found.best if ranked not in found.pareto_front]
     promising = off_the_front + found.pareto_front
-    choices = [ranked.config for ranked in promising]
+    configs = [ranked.config for ranked in promising]
     kpis = [ranked.kpis for ranked in promising]
+    is_allowed = partial(is_consistent, twin.scenario.parameters)
+    scale = _steady_scale(candidates, criteria)
+    polish(configs, kpis, candidates.values, is_allowed, evaluator.evaluate, scale, control.budget)
+    choices: list[Settings] = list(configs)
     if control.per_device:
         tailored = _per_device_choices(candidates)
         choices += tailored
         kpis += evaluator.evaluate(tailored)
     values = criteria.table(kpis)
-    scale = search.scale().including(values)
-    new_leaders = [ranked.config for ranked in found.best]
+    scale = scale.including(values)
+    order = np.argsort(-scale.merit(values[: len(configs)]), kind="stable")
+    new_leaders = [configs[place] for place in order[: len(found.best)]]
     return _Shortlist(_best_first(choices, values, scale), scale, new_leaders)
+
+
+def _steady_scale(candidates: Candidates, criteria: Criteria) -> Scale:
+    """The score's scale, over the same sample of configurations at every decision.
+
+    A search's own scale moves with what it has tried, and so would trade the KPIs anew each time.
+    The ends of the parameters' ranges give the ideals, which a sample would fall short of.
+    """
+    space, values = candidates.space(), candidates.values
+    rows = np.random.default_rng(0).permutation(len(space))[:_SCALE_CONFIGS]
+    sample = [space.config(row) for row in rows]
+    ends = product(*({min(options), max(options)} for options in values.values()))
+    corners = [dict(zip(values, each, strict=True)) for each in ends]
+    corners = [each for each in corners if space.find(each) is not None]
+    evaluator = _Evaluator(candidates, 0, _SCALE_PACKETS, runs=1)
+    table = criteria.table(evaluator.evaluate([*sample, *corners]))
+    return Scale.over(table[: len(sample)], criteria).including(table)
 
 
 def _per_device_choices(candidates: Candidates) -> list[Settings]:
@@ -204,18 +245,29 @@ def _best_first(choices: list[Settings], values: Floats, scale: Scale) -> list[S
 
 def _pick_winner(
     candidates: Candidates, shortlist: _Shortlist, harmful: Collection[Fingerprint], seed: int
-) -> Settings:
-    """Simulate the best of the safe candidates again, and return the one that does best."""
+) -> tuple[Settings, Dispute | None]:
+    """Simulate the best safe candidates again. Return the one that does best, and any dispute."""
     safe = [
         settings
         for settings in map(candidates.realised, shortlist.best_first)
-        if fingerprint(candidates.targets(settings)) not in harmful
+        if not candidates.repeats(settings, harmful)
         and HEADROOM.is_met(candidates.headroom_db(settings))
     ]
     finalists = safe[:_FINALISTS] or [candidates.twin.settings]
-    kpis = _Evaluator(candidates, seed, _CHECK_PACKETS, _CHECK_RUNS).evaluate(finalists)
-    merits = shortlist.scale.merit(shortlist.scale.criteria.table(kpis))
-    return finalists[int(merits.argmax())]
+    evaluator = _Evaluator(candidates, seed, _CHECK_PACKETS, _CHECK_RUNS)
+    today, *runs = on_threads(evaluator.run_by_run, [candidates.twin.settings, *finalists])
+    scale = shortlist.scale
+    merits = scale.merit(scale.criteria.table([summarise(each).kpis for each in runs]))
+    winner = finalists[int(merits.argmax())]
+    if not candidates.twin.network.rivals:
+        return winner, None
+
+    # Each run is of another explanation.
+    by_rival = np.array([scale.merit(scale.criteria.table(each)) for each in (today, *runs)])
+    support = (by_rival[1:] > by_rival[0] + _DISPUTED_GAIN).mean(axis=1)
+    favourite = int(support.argmax())
+    is_disputed = support[favourite] >= _LEAST_SUPPORT
+    return winner, Dispute(finalists[favourite], float(support[favourite])) if is_disputed else None
 
 
 def _compare_with_today(
@@ -224,8 +276,8 @@ def _compare_with_today(
     evaluator = _Evaluator(candidates, seed, _CHECK_PACKETS, _CHECK_RUNS)
     today_runs = evaluator.run_by_run(candidates.twin.settings)
     winner_runs = evaluator.run_by_run(winner)
-    before = summarise(today_runs).kpis
-    predicted = summarise(winner_runs).kpis
+    before, predicted = summarise(today_runs).kpis, summarise(winner_runs).kpis
+    del before[HEADROOM.kpi], predicted[HEADROOM.kpi]
 
     goals = goals_of(candidates.twin.scenario)
     tightened_goals = tuple(with_margin(goal, _AT_RISK_SHARE) for goal in goals)

@@ -26,7 +26,7 @@ class Control(Section):
     mode: Literal["advise", "auto"] = "advise"
     dwell_s: float = Field(600.0, ge=0, le=1e8)  # between one change and the next
     waves: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field((0.1, 0.4, 1.0), max_length=10)
-    budget: int = Field(100, ge=10, le=MAX_BUDGET)  # simulated configurations for a decision
+    budget: int = Field(100, ge=10, le=MAX_BUDGET)  # configurations searched; as many are polished
     min_gain: float = Field(0.005, ge=0, le=1)  # of TOPSIS score
     per_device: bool = True  # LoRaWAN: settings may differ by link budget
     surrogate: Literal["gpytorch", "sklearn"] | None = None
@@ -57,6 +57,8 @@ class Step(Struct, omit_defaults=True):
     trial_ends: float = 0.0  # at the latest
     usual_delivery_pct: float | None = None  # before the change
     watched_from: Totals | None = None  # when the present wave came into force
+    missed: Literal["trial", "confirmation"] | None = None  # the command that it did not answer
+    catch_ups: int = 0  # rollouts that have gone back for it
 
     @property
     def can_be_undone(self) -> bool:
@@ -116,6 +118,8 @@ class Rollout(Struct):
     dispersion: dict[str, float] = {}  # of each KPI, before the change could add to it
     is_advice: bool = False  # the controller chose it, and not an operator
     sending_s: float = 0.0  # the longest that its connector may take to pass on a wave
+    is_catch_up: bool = False  # it brings an earlier rollout to the devices that missed it
+    is_approved: bool = False  # an operator approved it, or the rollout that it catches up with
 
     @property
     def targets(self) -> dict[str, Config]:
@@ -164,6 +168,16 @@ class Job(Struct):
     decision: Decision | None = None
 
 
+class Owed(Struct):
+    """The devices that missed the last completed rollout."""
+
+    rollout: int
+    steps: list[Step]
+    version: int  # of the last trial command that they were sent
+    since: float
+    is_approved: bool
+
+
 class ControlState(Struct):
     """What the controller must remember of one fleet across a restart."""
 
@@ -184,8 +198,11 @@ class ControlState(Struct):
     harmful_in_words: list[str] = field(name="harmful", default=[])
     leaders: list[Config] = []  # the best of the last search
     jobs: list[str] = []
-    is_stepping: bool = False  # the last advice was one step, and another may follow
+    is_stepping: bool = False  # the last advice or probe may have taught enough for another
     next_command_at: float = 0.0  # for a connector that may send only so fast
+    owed: Owed | None = None
+    probes: int = 0  # that the controller has chosen by itself, since the last drift
+    refinements: int = 0  # searches in a row that only the rollout before them has called for
 
 
 class Order(Struct, frozen=True):

@@ -112,6 +112,7 @@ class RequestHandler:
             raise ConflictError(why)
         # The steps are made afresh, so that a rollback goes back to today's values.
         rollout.steps = make_steps(view.twin, targets, seed=rollout.id)
+        rollout.is_approved = True
         self._rollouts.start(rollout, view)
         why = "an operator approved it"
         self._journal.record_decision(view, "request", "start", "approved", why, rollout.id)

@@ -196,7 +196,7 @@ class Driver:
 
     def _send_trial(self, step: Step) -> None:
         if not self._sender.send(step, self._rollout.version, step.target, self._trial_s):
-            step.state = "unreachable"
+            step.state, step.missed = "unreachable", "trial"
         elif step.attempts:
             step.state = "sent"
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-from twinloop_services.controller.candidates import describe, fingerprint
+from twinloop_services.controller.candidates import describe, fingerprint, settings_with
+from twinloop_services.controller.catch_up import due_steps, has_missed_trial, note_owed
 from twinloop_services.controller.journal import Journal
-from twinloop_services.controller.planner import Plan
+from twinloop_services.controller.planner import Plan, forecast
 from twinloop_services.controller.records import ACTIVE, UNDONE, Decision, Rollout
 from twinloop_services.controller.rollout import Driver
 from twinloop_services.controller.trials import make_steps
@@ -48,7 +49,7 @@ class RolloutManager:
     ) -> Decision:
         """Make a rollout of a plan, and start it unless it needs an operator's approval.
 
-        :param is_probe: it is to be undone once measured, and always needs approval
+        :param is_probe: it is to be undone once measured; one that was asked for needs approval
         :param is_advice: the controller chose it, and not an operator
         """
         journal = self._journal
@@ -68,12 +69,39 @@ class RolloutManager:
             is_advice=is_advice,
         )
         journal.rollout = rollout
-        if is_probe or view.control.mode == "advise":
+        if (is_probe and not is_advice) or view.control.mode == "advise":
             return journal.record_decision(
                 view, trigger, "propose", plan.code, reason, number, plan
             )
         self.start(rollout, view)
         return journal.record_decision(view, trigger, "start", plan.code, reason, number, plan)
+
+    def catch_up(self, view: FleetView) -> bool:
+        """Go back for the devices that missed the last change. Returns whether any was due."""
+        owed = self._state.owed
+        may_act = owed is not None and (owed.is_approved or view.control.mode == "auto")
+        if not (owed and may_act) or self.proposed or not (steps := due_steps(owed, view)):
+            return False
+        self._state.rollouts += 1
+        targets = {step.device: step.target for step in steps}
+        rollout = Rollout(
+            id=self._state.rollouts,
+            fleet=self._journal.fleet,
+            created=view.now,
+            reason=f"{len(steps)} of the devices missed the commands of rollout {owed.rollout}",
+            change=describe(targets),
+            steps=steps,
+            before=forecast(view.twin, view.twin.settings),
+            predicted=forecast(view.twin, settings_with(view.twin, targets)),
+            is_catch_up=True,
+            is_approved=owed.is_approved,
+        )
+        self._journal.rollout = rollout
+        self.start(rollout, view)
+        self._journal.record_decision(
+            view, "check", "start", "catch_up", rollout.reason, rollout.id
+        )
+        return True
 
     def withdraw_proposal(
         self, view: FleetView, code: str = "replaced", why: str = "a later decision replaced it"
@@ -121,16 +149,20 @@ class RolloutManager:
 
     def _record_rollback(self, rollout: Rollout, view: FleetView) -> None:
         state = self._state
-        state.rollbacks += 1
-        harmful = [*state.harmful_changes, fingerprint(rollout.targets)]
-        state.harmful_changes = harmful[-_KEPT_HARMFUL_CHANGES:]
+        state.rollbacks += not rollout.is_catch_up
+        lost = [step for step in rollout.steps if step.missed == "trial"]
+        was_never_tried = rollout.outcome_code == "unanswered" and all(
+            has_missed_trial(step, rollout.version, view) for step in lost
+        )
+        if not (rollout.is_catch_up or was_never_tried):
+            harmful = [*state.harmful_changes, fingerprint(rollout.targets)]
+            state.harmful_changes = harmful[-_KEPT_HARMFUL_CHANGES:]
         code = rollout.outcome_code or ""
         reason = rollout.outcome or ""
         self._journal.record_decision(view, "check", "roll_back", code, reason, rollout.id)
 
     def _record_completion(self, rollout: Rollout, view: FleetView) -> None:
         self._state.rollbacks = 0
-        self._state.is_stepping = view.twin.is_heard_by_frame and rollout.is_advice
         reason = rollout.outcome or ""
         self._journal.record_decision(view, "check", "complete", "completed", reason, rollout.id)
 
@@ -138,6 +170,11 @@ class RolloutManager:
         """Count the outcome, and begin the dwell time."""
         state = self._state
         state.outcomes[rollout.status] = state.outcomes.get(rollout.status, 0) + 1
+        note_owed(rollout, state, view.now)
+        if rollout.is_catch_up:
+            return
+        was_aborted = rollout.outcome_code == "aborted"
+        state.is_stepping = rollout.is_advice and not was_aborted
         state.changed_at = view.version
         doublings = min(state.rollbacks, _MOST_DWELL_DOUBLINGS)
         state.dwell_until = view.now + view.control.dwell_s * 2**doublings

@@ -1,20 +1,23 @@
 """Running a fleet's search in the background, and acting on what it finds."""
 
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 from twinloop_services.controller.candidates import Candidates
 from twinloop_services.controller.journal import Journal
 from twinloop_services.controller.planner import Plan, plan
+from twinloop_services.controller.probes import choose_probe
 from twinloop_services.controller.records import Decision, Job
 from twinloop_services.controller.rollout_manager import RolloutManager
 from twinloop_services.controller.trials import left_alone
 from twinloop_services.controller.triggers import Trigger
 from twinloop_services.controller.view import FleetView
-from twinloop_sim.errors import TwinloopError
+from twinloop_sim.errors import ConflictError, TwinloopError
 
 # The share of a job's progress that the search fills. The rest is for checking its finalists.
 _SEARCH_SHARE = 0.9
+_MOST_PROBES = 2  # from one drift to the next, as each costs every device two commands
 
 
 @dataclass
@@ -45,10 +48,20 @@ class Searcher:
         leaders = state.leaders
         untouchable = left_alone(view, state)
 
+        if trigger.kind == "drift":
+            state.probes = 0
+        # Links that are learned from frames move in small safe steps, which end by themselves.
+        is_refinement = trigger.kind == "step" and not view.twin.is_heard_by_frame
+        state.refinements = state.refinements + 1 if is_refinement else 0
+        least_gain = min(control.min_gain * 2**state.refinements, 1.0)
+        control = control.model_copy(update={"min_gain": least_gain})
+        may_probe = trigger.kind != "request" and state.probes < _MOST_PROBES
+
         def search() -> Plan:
             try:
-                return plan(
-                    Candidates(view.twin, pinned, untouchable),
+                candidates = Candidates(view.twin, pinned, untouchable)
+                found = plan(
+                    candidates,
                     control,
                     seed=view.version,
                     harmful=harmful,
@@ -57,6 +70,11 @@ class Searcher:
                 )
             except TwinloopError as error:
                 return Plan("search_failed", f"the search could not run: {error}")
+            if found.dispute and may_probe:
+                with suppress(ConflictError):  # no probe is harmless, so the plan to hold stands
+                    probe = choose_probe(candidates, view.version, found.dispute, harmful)
+                    return replace(probe, leaders=found.leaders)
+            return found
 
         self._progress = 0.0
         self.current = Search(self._executor.submit(search), trigger)
@@ -93,7 +111,11 @@ class Searcher:
 
         reason = f"{trigger.cause}; {found.reason}"
         if found.targets:
-            return self._rollouts.propose(view, trigger.kind, reason, found, is_advice=True)
+            is_probe = found.code == "probe"
+            state.probes += is_probe
+            return self._rollouts.propose(
+                view, trigger.kind, reason, found, is_probe=is_probe, is_advice=True
+            )
         self._rollouts.withdraw_proposal(view)
         return self._journal.record_decision(
             view, trigger.kind, "hold", found.code, reason, plan=found

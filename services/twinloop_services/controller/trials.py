@@ -25,7 +25,8 @@ _LEAST_DELIVERY_SHARE = 0.5
 def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
     """Make a step for each device that is to change.
 
-    Their order is random, so that the canary is a fair sample, but simulated devices come last.
+    Their order is random, so that the canary is a fair sample, but those that report nonsense
+    come after the rest, and simulated devices last.
     """
     members = {member.name: member for member in twin.members}
     steps = []
@@ -34,7 +35,7 @@ def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Ste
         previous = {name: reported[name] for name in target if name in reported}
         steps.append(Step(device, target, previous, is_simulated=members[device].is_simulated))
     random.Random(seed).shuffle(steps)
-    return sorted(steps, key=lambda step: step.is_simulated)
+    return sorted(steps, key=lambda step: (step.is_simulated, bool(members[step.device].nonsense)))
 
 
 def can_outbid(state: ControlState, version: int) -> bool:
@@ -76,7 +77,14 @@ def is_on_trial(step: Step, device: DeviceState, version: int) -> bool:
     return all(config.get(name, value) == value for name, value in step.in_force.items())
 
 
-def judge(step: Step, device: DeviceState, version: int, predicted_pct: float | None) -> Verdict:
+def judge(
+    step: Step,
+    device: DeviceState,
+    version: int,
+    predicted_pct: float | None,
+    *,
+    trusts_counters: bool = True,
+) -> Verdict:
     """Judge how a device has done since the present wave came into force.
 
     :param version: that of the trial's command
@@ -90,7 +98,7 @@ def judge(step: Step, device: DeviceState, version: int, predicted_pct: float | 
         return "failing"
     sent = now.sent - then.sent
     delivered = now.delivered - then.delivered
-    if not device.evidence.packets_with_known_fate or not sent:
+    if not (trusts_counters and device.evidence.packets_with_known_fate and sent):
         return "working"
     expected_pct = min(step.usual_delivery_pct or 0.0, predicted_pct or 100.0)
     least_share = _LEAST_DELIVERY_SHARE * expected_pct / 100

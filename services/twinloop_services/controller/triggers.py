@@ -22,6 +22,8 @@ _LONG_RUN_WINDOWS = 20
 # The windows that the twin learns from before the first decision, and after a drift. More would
 # give a better twin, but a later decision.
 LEARNING_WINDOWS = 10
+# Each rollout teaches something, so without a limit the fleet would chase the twin's own noise.
+_MOST_REFINEMENTS = 3
 
 
 @dataclass(frozen=True)
@@ -75,12 +77,13 @@ def _hold_while_learning(view: FleetView) -> Hold:
 
 
 def find_trigger(view: FleetView, state: ControlState) -> Trigger | None:
-    """What calls for a search, if anything: a drift, a step that may be followed, or a goal."""
+    """What calls for a search, if anything: a drift, a rollout's lessons, or a goal."""
     calibration = view.twin.calibration
     if calibration.drifts and calibration.drifted_at > state.considered:
         return Trigger("drift", f"the fleet drifted in window {calibration.drifted_at}")
-    if state.is_stepping and view.version >= state.changed_at + LEARNING_WINDOWS:
-        return Trigger("step", "the last step has been learned from")
+    may_step = state.is_stepping and state.refinements < _MOST_REFINEMENTS
+    if may_step and view.version >= state.changed_at + LEARNING_WINDOWS:
+        return Trigger("step", "the last rollout has been learned from")
     return _find_missed_goal(view, state)
 
 
@@ -93,6 +96,8 @@ def _find_missed_goal(view: FleetView, state: ControlState) -> Trigger | None:
         return None
     evidence = sum((window.evidence for window in windows), Evidence())
     observed = observed_kpis(evidence)
+    if twin.scenario.devices.delivered == "acknowledged":
+        observed["delivery_pct"] = None  # the goal is for arrivals, of which there are more
     goals = goals_of(twin.scenario)
     # The twin stands in for a KPI that the devices do not measure.
     needs_forecast = any(observed.get(goal.kpi) is None for goal in goals)

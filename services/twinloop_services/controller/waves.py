@@ -7,6 +7,7 @@ from twinloop_services.controller.checks import find_harm
 from twinloop_services.controller.records import IN_FORCE, Rollout, Step
 from twinloop_services.controller.trials import Verdict, judge
 from twinloop_services.controller.view import FleetView
+from twinloop_services.controller.worth import judge_worth
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.twin.calibration import observed_kpis
 
@@ -19,6 +20,8 @@ _LEAST_WINDOWS = 2
 _LEAST_PACKETS = 200
 # After this many windows, a wave is judged without waiting for more packets or unheard devices.
 _MOST_WINDOWS = 6
+# Of the forecast. No gain excuses more, since nobody may be able to change the batteries.
+_MOST_POWER_RATIO = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,13 @@ def judge_wave(rollout: Rollout, steps: list[Step], view: FleetView) -> Passed |
     :param steps: those of the wave's devices
     """
     evidence, windows = _gather_evidence(rollout, view)
-    if failure := _check_groups(rollout, evidence):
+    if failure := _check_groups(rollout, evidence, ["delivery_pct"]):
         return failure
     has_enough = evidence["changed"].sent >= _LEAST_PACKETS or windows >= _MOST_WINDOWS
     if windows < _LEAST_WINDOWS or not has_enough:
         return None
+    if failure := _check_worth(rollout, evidence, view):
+        return failure
 
     verdicts = _judge_devices(rollout, steps, view)
     failing = verdicts["failing"]
@@ -85,14 +90,34 @@ def _gather_evidence(rollout: Rollout, view: FleetView) -> tuple[dict[str, Evide
     return evidence, windows
 
 
-def _check_groups(rollout: Rollout, evidence: dict[str, Evidence]) -> Failed | None:
+def _check_groups(
+    rollout: Rollout, evidence: dict[str, Evidence], kpis: list[str]
+) -> Failed | None:
     wave = rollout.waves[rollout.wave]
     for group, expectation in wave.expected.items():
         wave.observed[group] = observed_kpis(evidence[group])
-        if harm := find_harm(evidence[group], expectation, rollout.dispersion):
+        if harm := find_harm(evidence[group], expectation, rollout.dispersion, kpis):
             why = f"in {wave_name(rollout)}, on the {group} devices, {harm}"
             return Failed(f"harm_to_{group}", why)
     return None
+
+
+def _check_worth(rollout: Rollout, evidence: dict[str, Evidence], view: FleetView) -> Failed | None:
+    """More latency or power than was forecast is accepted, if the change is clearly worth it."""
+    costs = ["latency_ms", "power_mw"]
+    expectation = rollout.waves[rollout.wave].expected.get("changed")
+    if expectation is None:
+        return _check_groups(rollout, evidence, costs)
+    worth = judge_worth(
+        view.twin.scenario, rollout.before, expectation, evidence["changed"], rollout.dispersion
+    )
+    if worth.broken_promise and not (rollout.is_probe or rollout.is_catch_up):
+        return Failed("not_worth_it", f"in {wave_name(rollout)}, {worth.broken_promise}")
+    seen_mw = observed_kpis(evidence["changed"])["power_mw"] or 0.0
+    is_draining = seen_mw > _MOST_POWER_RATIO * (expectation.predicted["power_mw"] or seen_mw)
+    if worth.is_clearly_better and not is_draining:
+        return None
+    return _check_groups(rollout, evidence, costs)
 
 
 def _judge_devices(
@@ -100,9 +125,11 @@ def _judge_devices(
 ) -> dict[Verdict, list[Step]]:
     expectation = rollout.waves[rollout.wave].expected.get("changed")
     predicted_pct = expectation.predicted["delivery_pct"] if expectation else None
+    liars = {member.name for member in view.twin.members if member.nonsense}
     verdicts = defaultdict(list)
     for step in steps:
         if step.state in IN_FORCE:
-            verdict = judge(step, view.device(step.device), rollout.version, predicted_pct)
+            device, is_sane = view.device(step.device), step.device not in liars
+            verdict = judge(step, device, rollout.version, predicted_pct, trusts_counters=is_sane)
             verdicts[verdict].append(step)
     return verdicts

@@ -18,6 +18,7 @@ from twinloop_sim.engine.network import Settings, per_device
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError
 from twinloop_streams.clock import Clock
+from twinloop_streams.messages.device import Command
 
 Message = tuple[str, str, bytes]  # device, kind, payload
 
@@ -28,7 +29,7 @@ _LATENCY_SAMPLES = 16
 # The relative standard deviation of an energy reading, so that the twin never sees exact values.
 _METER_NOISE = 0.01
 # Mixed into the seed, so that the fleet's random numbers differ from the world's.
-_RANDOM_STREAM = 8
+_RANDOM_STREAM, _COMMAND_STREAM = 8, 12
 # Floors that keep a link without fading, or without any chance, from giving infinite levels.
 _LEAST_FADING_DB = 1e-9
 _LEAST_CHANCE = 1e-300
@@ -39,6 +40,8 @@ class EmulatedFleet:
 
     :param in_band: a device that gets no packet through can neither report nor listen
     :param simulated: the devices are the simulated part of a hybrid fleet, and say so
+    :param lost_commands: the share of the commands that never reach their device
+    :param late_commands: the share that reach it only after its next report
     """
 
     def __init__(
@@ -49,7 +52,15 @@ class EmulatedFleet:
         *,
         in_band: bool = False,
         simulated: bool = False,
+        lost_commands: float = 0.0,
+        late_commands: float = 0.0,
     ) -> None:
+        if lost_commands + late_commands > 1:
+            raise InputError("the shares of lost and of late commands add up to more than 1")
+        self.lost_commands = lost_commands
+        self.late_commands = late_commands
+        self._on_their_way: list[tuple[str, Command]] = []
+        self._luck_of_commands = np.random.default_rng([seed, _COMMAND_STREAM])
         self.world = world
         self._clock = clock
         self._in_band = in_band
@@ -74,29 +85,35 @@ class EmulatedFleet:
         return per_device([device.config for device in self.devices.values()])
 
     def receive(self, name: str, payload: bytes) -> list[Message]:
-        """Give a device a command, and return its answer.
-
-        The device also reports at once, to mark where the change began.
-        """
-        device = self.devices.get(name)
-        now = self._clock()
+        """Send a device a command, and return its answer if that comes at once."""
         try:
             command = decode_command(payload)
         except InputError:
             return []
         with self._lock:
-            if device is None or name in self._cut_off:
-                return []
-            before = device.config
-            ack = device.obey(command, now)
-            if ack is None:
-                return []
-            if device.config != before:
-                self.commands_applied += 1
-            return [
-                (name, "ack", msgspec.json.encode(ack)),
-                (name, "up", msgspec.json.encode(device.report(now))),
-            ]
+            luck = self._luck_of_commands.random()
+            if luck >= self.lost_commands + self.late_commands:
+                return self._deliver(name, command)
+            if luck >= self.lost_commands:
+                self._on_their_way.append((name, command))
+            return []
+
+    def _deliver(self, name: str, command: Command) -> list[Message]:
+        """The device answers, and also reports at once, to mark where the change began."""
+        device = self.devices.get(name)
+        if device is None or name in self._cut_off:
+            return []
+        now = self._clock()
+        before = device.config
+        ack = device.obey(command, now)
+        if ack is None:
+            return []
+        if device.config != before:
+            self.commands_applied += 1
+        return [
+            (name, "ack", msgspec.json.encode(ack)),
+            (name, "up", msgspec.json.encode(device.report(now))),
+        ]
 
     def live(self) -> tuple[Outcome, list[Message]]:
         """Run for one reporting interval, which ends now. Return its outcome and the reports."""
@@ -104,11 +121,14 @@ class EmulatedFleet:
             now = self._clock()
             outcome = self.world.live(self.settings, self.interval_s)
             self._add_to_counters(outcome)
-            return outcome, self._report(outcome, now)
+            messages = self._report(outcome, now)
+            while self._on_their_way:
+                messages += self._deliver(*self._on_their_way.pop(0))
+            return outcome, messages
 
     def _add_to_counters(self, outcome: Outcome) -> None:
         energy_j = outcome.energy_j * self._random.normal(1.0, _METER_NOISE, len(self.devices))
-        counts = np.column_stack([outcome.sent, outcome.delivered, outcome.transmissions]).tolist()
+        counts = np.column_stack([outcome.sent, outcome.counted, outcome.transmissions]).tolist()
         for row, device in enumerate(self.devices.values()):
             sent, delivered, transmissions = counts[row]
             device.uptime_s += self.interval_s

@@ -1,10 +1,11 @@
 """The hidden truth behind an emulated fleet. Nothing here is ever shown to the twin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 
+from twinloop_services.emulator.effects import check_effects, with_lasting, with_passing
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Jammer, Network, Settings
@@ -34,9 +35,21 @@ _DISTURBANCE_JAMMER_FACTOR = 2.5
 
 
 class World:
-    """The scenario as it really is: other currents, more loss, shadowing, fading and bursts."""
+    """The scenario as it really is: other currents, more loss, shadowing, fading and bursts.
 
-    def __init__(self, scenario: Scenario, seed: int, engine: Engine = run_fast) -> None:
+    :param effects: further ones, by their names in ``effects.EFFECTS``
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        seed: int,
+        engine: Engine = run_fast,
+        effects: Collection[str] = (),
+    ) -> None:
+        check_effects(effects, scenario)
+        self._effects = effects
+        self._intervals = 0
         self._random = np.random.default_rng([seed, _RANDOM_STREAM])
         self._engine = engine
         self.fault: Fault | None = None  # something that only certain settings bring out
@@ -44,7 +57,8 @@ class World:
         network = Network.from_scenario(scenario.changed({"propagation": propagation}), seed)
         currents_ma = self._draw_currents_ma(scenario, len(network))
         jammer = self._draw_jammer(scenario, network)
-        self.network = replace(network, currents_ma=currents_ma, jammer=jammer)
+        network = replace(network, currents_ma=currents_ma, jammer=jammer)
+        self.network = with_lasting(effects, network, self._random)
 
     def _draw_propagation(self, scenario: Scenario) -> dict[str, float]:
         stated = scenario.path_loss
@@ -95,6 +109,8 @@ class World:
     def live(self, settings: Settings, seconds: float) -> Outcome:
         """Simulate the fleet with these settings for a while, on fresh traffic."""
         network = replace(self.network, duration_s=seconds)
+        network = with_passing(self._effects, network, self._intervals, self._random)
+        self._intervals += 1
         smallest_share = network.scenario.radio.emulated.smallest_payload
         if smallest_share < 1:
             shares = self._random.uniform(smallest_share, 1.0, len(network))

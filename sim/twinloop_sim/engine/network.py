@@ -1,13 +1,14 @@
 """A scenario made concrete: every device's place, links, traffic and currents."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
+from twinloop_sim.engine.effects import Effects
 from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.measured_links import MeasuredLinks
 from twinloop_sim.radio.parameters import Value
@@ -49,7 +50,7 @@ def links_to_gateways(
 
 @dataclass(frozen=True)
 class Interference:
-    """Foreign signals as plain chances, which is as much as telemetry can reveal."""
+    """Foreign signals as plain chances, with no memory from one frame to the next."""
 
     # That a clear channel is assessed as busy; in LoRaWAN, that it turns busy in a second on air.
     busy: float = 0.0
@@ -64,6 +65,21 @@ class Jammer:
     power_dbm: float
     burst_s: float
     share: float  # of the time that it is on
+    is_beside_each_gateway: bool = False  # in 802.15.4; its position is then from each gateway
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rival:
+    """One of several explanations of a site, between which the evidence cannot decide."""
+
+    effects: Effects
+    jammer: Jammer | None
+    interference: Interference
+    site_seed: int
+
+    def of(self, devices: Ints) -> "Rival":
+        """The same explanation, for the chosen devices."""
+        return replace(self, effects=self.effects.of(devices))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -88,6 +104,8 @@ class Network:
     backhaul: Backhaul | None = None
     load_erlangs: Floats | None = None  # at each gateway, where this is a patch of a larger network
     measured: MeasuredLinks | None = None  # these decide whether a lone frame arrives
+    effects: Effects = field(default_factory=Effects)
+    rivals: tuple[Rival, ...] = ()  # where there are several runs, they take turns at these
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":
@@ -117,6 +135,10 @@ class Network:
 
     def __len__(self) -> int:
         return len(self.devices_m)
+
+    def under(self, rival: Rival) -> "Network":
+        """The network as this one explanation has it."""
+        return replace(self, **vars(rival), rivals=())
 
     @cached_property
     def best_gateway(self) -> Ints:

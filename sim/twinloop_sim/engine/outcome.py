@@ -35,6 +35,7 @@ class Outcome:
     transmissions: Ints
     state_s: Floats  # devices x STATES
     collisions: Collisions | None = None  # where the engine counts them
+    acknowledged: Ints | None = None  # likewise: the packets whose sender heard that they arrived
 
     @cached_property
     def _arrived(self) -> Ints:
@@ -54,6 +55,14 @@ class Outcome:
     def delivered(self) -> Ints:
         """How many of each device's uplink packets arrived."""
         return np.diff(self.first_latency)
+
+    @property
+    def counted(self) -> Ints:
+        """How many packets each device's own reports would count as delivered."""
+        counts_acknowledgements = self.network.scenario.devices.delivered == "acknowledged"
+        if counts_acknowledgements and self.acknowledged is not None:
+            return self.acknowledged
+        return self.delivered
 
     @cached_property
     def latencies_ms(self) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints, Records
+from twinloop_sim.engine.habits import own_period_s, with_habits
 from twinloop_sim.engine.network import Network
 from twinloop_sim.scenario.model import check_packet_level
 
@@ -62,8 +63,15 @@ def draw_traffic(network: Network, seed: int) -> Traffic:
 
 def _draw_uplinks(network: Network, random: np.random.Generator) -> Flow:
     if network.scenario.devices.arrivals == "poisson":
-        return _poisson_flow(network.period_s, network.duration_s, random)
-    return _regular_flow(network, random)
+        flow = _poisson_flow(own_period_s(network), network.duration_s, random)
+    else:
+        flow = _regular_flow(network, random)
+    effects = network.effects
+    if not (effects.phases or effects.batches or effects.load_swing):
+        return flow
+    device, created_s = with_habits(flow.device, flow.created_us / 1e6, network, random)
+    first, _ = _index_packets(np.bincount(device, minlength=len(network)))
+    return Flow(first, device, (created_s * 1e6).astype(np.int64))
 
 
 def _draw_downlinks(network: Network, random: np.random.Generator) -> Flow:
@@ -98,7 +106,7 @@ def _poisson_flow(period_s: Floats, duration_s: float, random: np.random.Generat
 def _regular_flow(network: Network, random: np.random.Generator) -> Flow:
     """One uplink in each period. Synchronized devices have neither a phase nor jitter."""
     devices = network.scenario.devices
-    period_s = network.period_s
+    period_s = own_period_s(network)
     is_synchronized = devices.arrivals == "synchronized"
     phase_s = period_s * random.random(len(period_s))
     if is_synchronized:

@@ -60,6 +60,8 @@ def subnetwork(network: Network, devices: Ints) -> Network:
         **rows,
         currents_ma=currents_ma[devices % len(currents_ma)],
         measured=network.measured and network.measured.of(devices),
+        effects=network.effects.of(devices),
+        rivals=tuple(rival.of(devices) for rival in network.rivals),
     )
 
 

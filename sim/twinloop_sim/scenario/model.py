@@ -84,6 +84,7 @@ class Scenario(Section):
     def _parts_agree(self) -> Self:
         self._check_hardware()
         self._check_payload()
+        self._check_what_is_counted()
         self._check_weights()
         self._check_rule()
         self._check_config_and_search()
@@ -99,6 +100,10 @@ class Scenario(Section):
         if name is not None and name not in profiles:
             kind = f"{self.technology} hardware"
             raise InputError(f"devices.hardware: {unknown(kind, name, profiles)}")
+
+    def _check_what_is_counted(self) -> None:
+        if self.devices.delivered == "acknowledged" and not self.radio.has_site_effects:
+            raise InputError(f"devices.delivered: {self.technology} counts no acknowledgements")
 
     def _check_payload(self) -> None:
         most = self.radio.largest_payload_bytes(self)

@@ -56,6 +56,8 @@ class Devices(Section):
     queue_packets: int | None = Field(None, ge=1, le=1_000)
     battery_mah: float = Field(2400.0, gt=0, le=1e9)
     hardware: Annotated[str | None, ANY_CASE] = None
+    # What a report's ``delivered`` counts. The KPI is always of the packets that were received.
+    delivered: Annotated[Literal["received", "acknowledged"], ANY_CASE] = "received"
 
     @model_validator(mode="after")
     def _has_an_extent(self) -> Self:
@@ -95,6 +97,7 @@ class Gateways(Section):
         None, min_length=1, max_length=limits.MAX_GATEWAYS
     )
     unit_cost: float = Field(100.0, ge=0, le=1e12)
+    tx_power_dbm: float | None = Field(None, ge=-40, le=40)  # default: the technology's own
 
     @model_validator(mode="after")
     def _count_agrees(self) -> Self:

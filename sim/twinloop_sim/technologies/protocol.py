@@ -74,6 +74,9 @@ class Technology(Protocol):
     priors: Priors
     emulated: Emulated
     rules: Mapping[str, BuiltInRule] = {}
+    # Whether ``run`` simulates all of a network's ``effects``, and counts acknowledgements. A twin
+    # then explains losses by rival sites, and not by two plain chances of interference.
+    has_site_effects: bool = False
 
     # Scenarios
 
@@ -136,6 +139,10 @@ class Technology(Protocol):
     def attempts_allowed(self, scenario: "Scenario", settings: "Settings") -> Floats:
         """How often each device may send one packet."""
         return np.ones_like(settings["tx_power_dbm"], dtype=float)
+
+    def least_latency_ms(self, network: "Network") -> Floats:
+        """Of each device's packet, if it meets no delay. NaN unless ``has_site_effects``."""
+        return np.full(len(network), np.nan)
 
     def trusts_snr(self, rssi_dbm: Floats, snr_db: Floats, noise_dbm: float) -> Bools:
         """Where the SNR tells a signal's level better than the RSSI does. NaN is no reading."""

@@ -14,6 +14,7 @@ KEPT_BOOTS = 8
 KEPT_GAPS = 64  # a report that falls in an older gap is taken for a duplicate
 _MODULI = (2**16, 2**32)  # counters have 16 or 32 bits
 _WRAP_REACH = 256  # how near to its top and its bottom a counter must be, to have wrapped
+_PROOF_OF_LIFE = 4  # reports in a row; late ones of an ended boot seldom come so many together
 _REORDER_REACH = 16  # how far the air and a network server can reorder frames
 _BOOT_OVERLAP_S = 60  # a report from later than this into a boot cannot be of the one before
 
@@ -29,6 +30,7 @@ class Boot(Struct, array_like=True, gc=False):
     modulus: int = 0  # of the counter, or 0 until it has wrapped
     gaps: list[tuple[int, int]] = []  # inclusive; msgspec copies an empty default
     last: Report | None = None  # the counters of the newest report
+    reports_alone: int = 0  # its new ones since the last of the present boot, if that is another
 
     def unwrapped(self, seq: int) -> int:
         """The number that a report would have if the counter never wrapped.
@@ -98,7 +100,9 @@ def _has_restarted(boot: Boot, report: Report, is_frame: bool) -> bool:
         return False
     # A broker can repeat reports from far back, so only a later time proves their restart.
     if report.time is not None and boot.ended is not None:
-        may_be_new = report.time > boot.ended
+        # Nor can a repeat be older than the first report, so then the clock has stepped back.
+        is_before_start = report.time < (boot.started or 0) and not boot.lacks(number)
+        may_be_new = report.time > boot.ended or is_before_start
     else:
         may_be_new = is_frame
     if not may_be_new:
@@ -140,6 +144,19 @@ def find_boot(boots: list[Boot], report: Report, is_frame: bool) -> Boot | None:
     while namesakes and _belongs_to_earlier(namesakes[-1], boot, report):
         boot = namesakes.pop()
     return None if _has_restarted(boot, report, is_frame) else boot
+
+
+def outlives_present(boots: list[Boot], boot: Boot) -> bool:
+    """Note a new report of a boot that was taken for an earlier one, and say if it is the present.
+
+    After a restart a clock may step back. The new boot then goes on while the other is silent.
+    """
+    boot.reports_alone += 1
+    if boot.reports_alone < _PROOF_OF_LIFE:
+        return False
+    boots.remove(boot)
+    boots.append(boot)
+    return True
 
 
 def begin_boot(boots: list[Boot], report: Report, trusts_time: bool) -> Boot:

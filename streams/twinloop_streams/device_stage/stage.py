@@ -75,8 +75,10 @@ def _take_report(
     fell = before is not None and counters_fell(report, before)
     _add_totals(state, report, before or AT_BOOT)
     boot.last = counters_of(report, before or AT_BOOT)
-    if boot is not state.boots[-1]:
+    if boot is not state.boots[-1] and not sequence.outlives_present(state.boots, boot):
         return []
+    for each in state.boots:
+        each.reports_alone = 0
 
     state.flags = [fault] if fault else []
     if fell:

@@ -6,11 +6,22 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import Estimate
+from twinloop_sim.engine.network import Network
 from twinloop_sim.kpis import Kpis
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
+from twinloop_streams.fleet_stage.explaining import explain_window
 from twinloop_streams.fleet_stage.frames import learn_frames
 from twinloop_streams.fleet_stage.measured import Measured
+from twinloop_streams.fleet_stage.panel import panel_of
+from twinloop_streams.fleet_stage.sanity import set_nonsense_aside
+from twinloop_streams.fleet_stage.traffic import learn_rate
+from twinloop_streams.fleet_stage.watching import (
+    SETTLING_WINDOWS,
+    are_changing,
+    is_settled,
+    look_for_drift,
+)
 from twinloop_streams.learners.fidelity import Fidelity, error_of
 from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, Residual, warp
 from twinloop_streams.twin.calibration import (
@@ -21,11 +32,10 @@ from twinloop_streams.twin.calibration import (
     observed_kpis,
     sampling_noise,
 )
-from twinloop_streams.twin.inferred import check_technology
+from twinloop_streams.twin.inferred import check_technology, scenario_of
 from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin
 
-SETTLING_WINDOWS = 3  # after a start or a drift, errors shrink because the twin is learning
 _PATH_LOSS_EVERY = 100  # windows; the fit is slow, and a site changes little
 _PATH_LOSS_AFTER = 2 * SETTLING_WINDOWS  # from a start or a drift, so that the links have settled
 _TRANSIT_GAIN = 0.2  # a memory of about 5 windows
@@ -40,10 +50,6 @@ _LEAST_LATENCIES = 20  # fewer say too little about percentiles
 _PERCENTILE_NOISE_FLOOR = 0.02
 _PERCENTILE_NOISE_SCALE = 5
 
-# These keep a device's delivery from looking certain, so that a few losses are not a drift.
-_LEAST_PACKET_VARIANCE = 0.01  # where its chance is near 0 or 1
-_DELIVERY_MODEL_ERROR = 0.005  # however many packets it sends
-
 
 def learn_window(
     definition: FleetDefinition,
@@ -57,6 +63,10 @@ def learn_window(
 
     :param calibration: what was learned so far, or None before the first window
     """
+    set_nonsense_aside(members, scenario_of(definition, members).hardware)
+    for member in members:
+        if member.pending:
+            learn_rate(member, member.pending)
     twin = Twin(definition, calibration, members, "now")
     calibration = twin.calibration
     measured = Measured(twin.members)
@@ -91,24 +101,22 @@ def _score_then_learn(
 ) -> tuple[Estimate, Kpis, list[str]]:
     """Returns the twin's prediction, the uncalibrated one, and the measures that drifted."""
     calibration = twin.calibration
-    number = calibration.version + 1
-    packets = min(_PACKETS_EACH * len(twin.members), _MOST_PACKETS)
-    sampler = Sampler.of_size(twin.network, seed=number, packets=packets)
+    sampler = _sampler(twin, twin.network)
     situation = twin.situation(twin.network, twin.settings)
-    rates = sampler.rates(twin.settings)
+    rates = sampler.rates(twin.settings).as_reported()
 
     noise = {kpi: calibration.noise(kpi, measured.total) for kpi in TRACKED}
     stretch = {kpi: fidelity.predict() for kpi, fidelity in calibration.fidelity.items()}
     predicted = twin.correct(measured.expected(rates), situation, noise, stretch)
-    uncalibrated = measured.expected(sampler.rates(twin.settings, twin.nominal))
+    uncalibrated = measured.expected(_as_written(twin, sampler).as_reported())
     _score(calibration, measured.total, predicted, uncalibrated)
 
     # A link that is learned from frames allows for wandering, outages and interference itself.
     has_only_counters = np.array([not member.is_heard_by_frame for member in twin.members])
     by_counters = Measured(twin.members, has_only_counters)
-    drift = _look_for_drift(twin, measured, by_counters, rates, predicted.kpis)
+    drift = look_for_drift(twin, measured, by_counters, rates, predicted.kpis)
 
-    if not _is_settled(calibration):  # until the links have caught up, these would take the blame
+    if not is_settled(calibration):  # until the links have caught up, these would take the blame
         calibration.offsets.forget()
         calibration.interference.forget()
     if by_counters.total.reports:
@@ -116,7 +124,9 @@ def _score_then_learn(
     learn_frames(twin, rates)
     physics.learn_currents(twin, measured, rates)
     explained = _explain(twin, measured, sampler)
-    _learn_offsets(calibration, observed, explained, situation, noise)
+    # In the middle of a change the site's own experiments say better which settings err.
+    if not (twin.network.rivals and are_changing(twin).any()):
+        _learn_offsets(calibration, observed, explained, situation, noise)
     _learn_latency_shape(twin, rates, situation)
     _learn_transit(calibration, measured.per("transit_sum_ms", "timed_reports"))
     if _is_path_loss_due(calibration):
@@ -124,9 +134,26 @@ def _score_then_learn(
     return predicted, uncalibrated, drift
 
 
+def _sampler(twin: Twin, network: Network) -> Sampler:
+    packets = min(_PACKETS_EACH * len(twin.members), _MOST_PACKETS)
+    return Sampler.of_size(network, seed=twin.calibration.version + 1, packets=packets)
+
+
+def _as_written(twin: Twin, sampler: Sampler) -> Rates:
+    """What the scenario alone predicts. It meets the same packets, unless it knows other habits."""
+    if twin.network.rivals:
+        return _sampler(twin, twin.nominal).rates(twin.settings)
+    return sampler.rates(twin.settings, twin.nominal)
+
+
 def _explain(twin: Twin, measured: Measured, sampler: Sampler) -> Kpis:
-    """The window's KPIs by the physics as just learned, after fitting interference if need be."""
+    """The window's KPIs by the physics as just learned, after fitting what causes its losses."""
     network = twin.network_as_learned()
+    panel = panel_of(twin, network) if twin.scenario.radio.has_site_effects else None
+    if panel:
+        explain_window(twin, measured, panel)
+        rates = _sampler(twin, twin.network_as_learned()).rates(twin.settings)
+        return measured.expected(rates.as_reported())
     if not twin.is_heard_by_frame:
         return physics.learn_interference(twin, measured, sampler, network)
     # Links that are learned from frames account for all loss, so delivery gets no offset.
@@ -197,10 +224,6 @@ def _is_path_loss_due(calibration: Calibration) -> bool:
     return is_routine or follows_drift
 
 
-def _is_settled(calibration: Calibration) -> bool:
-    return calibration.version >= calibration.drifted_at + SETTLING_WINDOWS
-
-
 def _score(
     calibration: Calibration, evidence: Evidence, predicted: Estimate, uncalibrated: Kpis
 ) -> None:
@@ -214,7 +237,7 @@ def _score(
         if seen is None or by_twin is None or by_scenario is None or not interval:
             continue
         fidelity = calibration.fidelity.setdefault(kpi, Fidelity())
-        if _is_settled(calibration):
+        if is_settled(calibration):
             miss = warp(kpi, seen) - warp(kpi, by_twin)
             fidelity.learn_dispersion(miss / sampling_noise(kpi, evidence))
         low, high = interval
@@ -223,46 +246,3 @@ def _score(
             uncalibrated=error_of(kpi, by_scenario, seen),
             covered=low <= seen <= high,
         )
-
-
-def _delivery_errors(
-    measured: Measured, by_counters: Measured, rates: Rates, predicted: Kpis
-) -> Floats:
-    """How far each device's delivery is from the predicted one, in standard deviations."""
-    simulated = measured.expected(rates)
-    offset_pct = (predicted["delivery_pct"] or 0) - (simulated["delivery_pct"] or 0)
-    chance = np.clip(rates.delivery + offset_pct / 100, 0.0, 1.0)
-    packets = measured["packets_with_known_fate"]
-    packets = np.where(packets > 0, packets, np.nan)
-    sampling_variance = (chance * (1 - chance) + _LEAST_PACKET_VARIANCE) / packets
-    deviation = np.sqrt(sampling_variance + _DELIVERY_MODEL_ERROR**2)
-    return (by_counters.per("delivered", "packets_with_known_fate") - chance) / deviation
-
-
-def _look_for_drift(
-    twin: Twin, measured: Measured, by_counters: Measured, rates: Rates, predicted: Kpis
-) -> list[str]:
-    """Return the measures whose errors have moved, and drop what that makes out of date.
-
-    :param by_counters: the part of ``measured`` from devices that are not heard frame by frame
-    """
-    calibration = twin.calibration
-    if not _is_settled(calibration):
-        return []
-    errors = {
-        "delivery": _delivery_errors(measured, by_counters, rates, predicted),
-        "level": physics.level_errors(twin, by_counters),
-        "power": physics.current_errors(twin, measured, rates),
-    }
-    for name, values in errors.items():
-        calibration.drift.learn(name, values)
-    drift = [name for name, values in errors.items() if calibration.drift.predict(name, values)]
-    if drift:
-        calibration.drifted_at = calibration.version + 1
-        calibration.drifts += 1
-        calibration.drift.forget()
-    if "power" in drift:
-        calibration.currents.forget()
-        for member in twin.members:
-            member.last_reading = None
-    return drift

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from twinloop_streams.device_stage.state import Evidence, Summary
 from twinloop_streams.fleet_stage.learning import learn_window
+from twinloop_streams.fleet_stage.traffic import learn_pace, learn_rate
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member, Window
 
 # When a device counts as silent. Patience holds up the fleet's windows, and haste leaves it out.
@@ -19,7 +20,6 @@ LEAST_SILENCE_S = 60.0
 # When it leaves the twin. Until then its traffic is simulated, though it may have been removed.
 _ABSENT_AFTER_WINDOWS = 100
 _LEAST_ABSENCE_S = 86_400
-_RATE_FADE = 0.9  # for each window: a memory of about 10
 _RECOUNTS_PER_WINDOW = 4  # at most, for a quorum; each count of the live devices visits them all
 _MOST_WAITING_FRAMES = 300  # of a device that sends far more often than the rest
 
@@ -71,10 +71,14 @@ class FleetState:
         if not same_epoch:
             member.pending = None
             self._waiting.discard(summary.device)
+            if not is_new and summary.profile.config != member.summary.profile.config:
+                member.changed_in = self.calibration.version if self.calibration else 0
         if is_informative:
+            waited_s = summary.received - member.summary.received
+            member.arrival_s = waited_s + (member.arrival_s if member.pending else 0.0)
             member.pending = member.pending + fresh if member.pending else fresh
             self._waiting.add(summary.device)
-            _learn_traffic(member, fresh, summary.received)
+            learn_pace(member, fresh, summary.received)
         member.frames = [*member.frames, *summary.frames][-_MOST_WAITING_FRAMES:]
         member.summary = structs.replace(summary, frames=[])
         self.changed.add(summary.device)
@@ -87,7 +91,8 @@ class FleetState:
         """Note a simulated device's traffic and settings. It never enters or closes a window."""
         member = self.members.setdefault(summary.device, Member(summary))
         if fresh.sent:
-            _learn_traffic(member, fresh, summary.received)
+            learn_pace(member, fresh, summary.received)
+            learn_rate(member, fresh)
         member.summary = summary
         member.pending = None
         self._waiting.discard(summary.device)
@@ -153,22 +158,3 @@ def is_present(member: Member, now: float, usual_s: float) -> bool:
     window_s = member.window_s or usual_s
     patience_s = max(_ABSENT_AFTER_WINDOWS * window_s, _LEAST_ABSENCE_S)
     return now - member.summary.received <= patience_s
-
-
-def _learn_traffic(member: Member, fresh: Evidence, now: float) -> None:
-    """Update a member's window length, packet rate and payload from its newest evidence."""
-    window_s = fresh.seconds or now - member.summary.received
-    if member.summary.number > 1 or now > member.summary.received:  # not the time since boot
-        # One long window is an outage, which must not stretch a rollout's timers. Two are a pace.
-        longest_s = max(2 * member.window_s, member.last_window_s) or window_s
-        member.window_s = max(min(window_s, longest_s), _RATE_FADE * member.window_s)
-        member.last_window_s = window_s
-
-    member.packets = _RATE_FADE * member.packets + fresh.timed_packets
-    member.seconds = _RATE_FADE * member.seconds + fresh.timed_s
-
-    if packets := fresh.packets_with_known_size:
-        seen_bytes = fresh.payload_sum_bytes / packets
-        known_bytes = member.payload_bytes or seen_bytes
-        gain = packets / max(member.packets, packets)
-        member.payload_bytes = known_bytes + gain * (seen_bytes - known_bytes)

@@ -18,6 +18,7 @@ _LEVEL_ERROR_DB = 1.0  # what no averaging within a window removes
 _SURVIVAL_ERROR = 0.08  # of the twin's account of collisions and interference
 _AT_FLOOR_DB = 0.5  # a mean level this near to the receiver's floor is only an upper bound
 # The grids that a posterior is summed over, in standard deviations: one to find it, one to refine.
+_MOST_FROM_DELIVERY = 3.0  # of log-likelihood, against a level: odds of twenty to one
 _COARSE = np.linspace(-6, 6, 97)
 _FINE = np.linspace(-4, 4, 33)
 _LEAST_PEERS = 3  # with a level, for their spread to say anything about a device without one
@@ -98,6 +99,11 @@ def update_margins(
         grid = mean + np.sqrt(variance) * steps
         by_level = _level_log_likelihood(grid, seen, fading_db)
         by_delivery = _delivery_log_likelihood(grid, seen, fading_db)
+        # Where there is a level, a loss that it does not explain has some other cause.
+        least = by_delivery.max(axis=1, keepdims=True) - _MOST_FROM_DELIVERY
+        by_delivery = np.where(
+            seen.levels[:, None] > 0, np.logaddexp(by_delivery, least), by_delivery
+        )
         log_weight = by_level + by_delivery - (grid - prior_mean) ** 2 / 2 / prior_variance
         weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
         weight /= weight.sum(axis=1, keepdims=True)

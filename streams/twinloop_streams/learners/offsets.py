@@ -4,6 +4,7 @@ Near the evidence an offset is trusted; away from it, it fades and its uncertain
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,22 +23,22 @@ _JITTER = 1e-8  # keeps the kernel's matrix invertible
 
 
 @dataclass(frozen=True)
-class _Prior:
+class Prior:
     """How large a KPI's offset is expected to be, on the warped scale."""
 
     everywhere: float  # standard deviation of the part that all configurations share
     locally: float  # and of the part that varies with the situation
 
 
-_PRIORS = {
-    "delivery_pct": _Prior(0.01, 0.04),
-    "latency_ms": _Prior(0.5, 0.12),
-    "power_mw": _Prior(0.1, 0.03),
+PRIORS = {
+    "delivery_pct": Prior(0.01, 0.04),
+    "latency_ms": Prior(0.5, 0.12),
+    "power_mw": Prior(0.1, 0.03),
 }
-TRACKED = tuple(_PRIORS)
+TRACKED = tuple(PRIORS)
 # The latency distribution's shape: each of these percentiles, as a ratio to the mean.
 PERCENTILES = {f"latency_p{percent}_ms": percent for percent in LATENCY_PERCENTILES}
-_PRIORS |= dict.fromkeys(PERCENTILES, _Prior(0.2, 0.15))
+PRIORS |= dict.fromkeys(PERCENTILES, Prior(0.2, 0.15))
 
 
 def warp(kpi: str, value: float) -> float:
@@ -89,22 +90,28 @@ class Offsets(Saved, omit_defaults=True):
 
     def predict(self, kpi: str, situation: Floats, window: int) -> tuple[float, float]:
         """The offset and its standard deviation, on the warped scale."""
-        known = self.residuals.get(kpi, [])
-        # The point that is asked about comes last.
-        points = np.array([*(residual.situation for residual in known), situation])
-        windows = np.array([*(residual.window for residual in known), window])
-        kernel = _kernel(_PRIORS[kpi], points, windows)
-        among_known = kernel[:-1, :-1]
-        to_asked = kernel[:-1, -1]
-
-        noise = np.diag([residual.noise**2 + _JITTER for residual in known])
-        weights = np.linalg.solve(among_known + noise, to_asked)
-        offset = float(weights @ [residual.value for residual in known])
-        variance = max(kernel[-1, -1] - weights @ to_asked, 0.0)
-        return offset, math.sqrt(variance)
+        return offset_at(situation, window, self.residuals.get(kpi, []), PRIORS[kpi])
 
 
-def _kernel(prior: _Prior, points: Floats, windows: Floats) -> Floats:
+def offset_at(
+    situation: Floats, window: int, known: Sequence[Residual], prior: Prior
+) -> tuple[float, float]:
+    """The mean and the standard deviation of the Gaussian process, given these residuals."""
+    # The point that is asked about comes last.
+    points = np.array([*(residual.situation for residual in known), situation])
+    windows = np.array([*(residual.window for residual in known), window])
+    kernel = _kernel(prior, points, windows)
+    among_known = kernel[:-1, :-1]
+    to_asked = kernel[:-1, -1]
+
+    noise = np.diag([residual.noise**2 + _JITTER for residual in known])
+    weights = np.linalg.solve(among_known + noise, to_asked)
+    offset = float(weights @ [residual.value for residual in known])
+    variance = max(kernel[-1, -1] - weights @ to_asked, 0.0)
+    return offset, math.sqrt(variance)
+
+
+def _kernel(prior: Prior, points: Floats, windows: Floats) -> Floats:
     """The covariance between the offsets at each pair of points."""
     distance = ((points[:, None] - points) ** 2).sum(axis=-1) / (2 * _LENGTH**2)
     age = np.abs(windows[:, None] - windows) / _MEMORY

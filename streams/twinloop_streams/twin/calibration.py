@@ -10,6 +10,7 @@ from twinloop_sim.radio.learned_loss import LossModel
 from twinloop_streams.device_stage.state import Evidence, Summary
 from twinloop_streams.learners.currents import Currents
 from twinloop_streams.learners.drift import Drift
+from twinloop_streams.learners.explanations.site import Site
 from twinloop_streams.learners.fidelity import Fidelity
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import GatewayNoise
@@ -55,6 +56,10 @@ class Member(Struct, omit_defaults=True, gc=False):
     last_reading: list[float] | None = None  # the shares of time, then the mean current
     frames: list[Frame] = []  # of the open window
     link: Link | None = None  # learned from its frames
+    arrival_s: float = 0.0  # how long its open window took to arrive, by our clock
+    changed_in: int | None = None  # the window in which its configuration last changed
+    nonsense: dict[str, str] = {}  # the fields that it reports wrongly, each with what is wrong
+    sane_windows: int = 0  # in a row, since it last reported nonsense
 
     @property
     def name(self) -> str:
@@ -95,6 +100,7 @@ class Calibration(Struct, omit_defaults=True):
     fault: str | None = None  # why the last window could not be simulated
     noise_by_gateway: GatewayNoise = field(default_factory=GatewayNoise)
     outages: list[Outage] = []
+    site: Site = field(default_factory=Site)
 
     def noise(self, kpi: str, evidence: Evidence) -> float:
         """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""

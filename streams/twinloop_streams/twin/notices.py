@@ -93,6 +93,8 @@ def _link_notices(link: Link) -> Iterator[tuple[str, str]]:
 def device_notices(member: Member) -> list[Notice]:
     """The warnings about one device."""
     found = list(_link_notices(member.link)) if member.link else []
+    for field, problem in member.nonsense.items():
+        found.append(("implausible_value", f"its {field} {problem}; nothing is learned from it"))
     if has_unknown_power(member):
         message = (
             "the server's ADR sets its power, which no uplink tells; so its path loss is unknown, "

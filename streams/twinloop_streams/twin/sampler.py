@@ -29,12 +29,17 @@ class Rates:
 
     sent: Floats  # the simulated packets behind its figures
     delivery: Floats
+    counted: Floats  # the share that its reports would count as delivered
     transmissions: Floats  # for each packet
     latency_ms: Floats  # NaN where nothing arrived
     power_mw: Floats
     state_shares: Floats
     latencies_ms: Floats  # of every packet of one run
     collisions: Collisions | None
+
+    def as_reported(self) -> "Rates":
+        """The same, with delivery as the devices' own reports count it."""
+        return replace(self, delivery=self.counted)
 
     def kpis(self, packets: Floats, latencies: Floats, seconds: Floats, attempted: Floats) -> Kpis:
         """The KPIs of a group, with the devices weighed as the measurements weigh them.
@@ -76,6 +81,7 @@ def pool(outcomes: list[Outcome]) -> Rates:
     return Rates(
         sent=sent,
         delivery=per_packet(delivered),
+        counted=per_packet(total("counted")),
         transmissions=per_packet(total("transmissions")),
         latency_ms=total("latency_sum_ms") / np.where(delivered > 0, delivered, np.nan),
         power_mw=1e3 * total("energy_j") / seconds,
@@ -101,27 +107,41 @@ def _detuning(network: Network, seed: int, runs: int) -> Floats:
     Periodic senders that meet once meet again, so a run would hang on its phases. Rates that are a
     little off sweep through all phases, and the errors of a pair of runs cancel.
     """
-    if runs % 2 or network.scenario.devices.arrivals != "periodic":
+    if (runs % 2 and not network.rivals) or network.scenario.devices.arrivals != "periodic":
         return np.zeros(len(network))
     random = np.random.default_rng([seed, _DETUNING_STREAM])
     return random.uniform(-_DETUNING, _DETUNING, len(network))
 
 
+def runs_for(network: Network) -> int:
+    """Enough runs for a forecast, which must not hang on a few of the rival explanations."""
+    return max(len(network.rivals), _RUNS)
+
+
 class Sampler:
-    """Holds the packets of a few runs, so that whatever is compared meets the same ones."""
+    """Holds the packets of a few runs, so that whatever is compared meets the same ones.
+
+    Where the network has rival explanations, each run is of the next one.
+    """
 
     def __init__(
         self, network: Network, seed: int, runs: int, duration_s: float, engine: Engine = run_fast
     ) -> None:
         seeds = [replication_seed(seed, run) for run in range(runs)]
         self._engine = engine
-        self._sites = [replace(network, duration_s=duration_s, site_seed=seed) for seed in seeds]
+        timed = replace(network, duration_s=duration_s)
+        if rivals := network.rivals:
+            self._sites = [
+                timed.under(rivals[(seed * runs + run) % len(rivals)]) for run in range(runs)
+            ]
+        else:
+            self._sites = [replace(timed, site_seed=each) for each in seeds]
         detuning = _detuning(network, seed, runs)
         self._traffic = []
         for run, site in enumerate(self._sites):
             sign = -1 if run % 2 else 1
             detuned = replace(site, period_s=site.period_s / (1 + sign * detuning))
-            self._traffic.append(draw_traffic(detuned, site.site_seed))
+            self._traffic.append(draw_traffic(detuned, seeds[run]))
 
     @classmethod
     def of_size(cls, network: Network, seed: int, packets: float, runs: int = _RUNS) -> "Sampler":

@@ -10,11 +10,12 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate
-from twinloop_sim.engine.network import Network, Settings, per_device
+from twinloop_sim.engine.network import Interference, Network, Settings, per_device
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.radio.parameters import Config, Parameter
 from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member
+from twinloop_streams.twin.corrections import offset_of
 from twinloop_streams.twin.fleet_network import (
     calibrated_network,
     config_in_force,
@@ -27,6 +28,7 @@ from twinloop_streams.twin.measured_links import (
     has_unknown_power,
     with_measured_links,
 )
+from twinloop_streams.twin.rivals import mean_interference, with_rivals
 
 # KPIs that move with a corrected one: in proportion (1), or inversely (-1).
 _FOLLOWERS = {
@@ -54,7 +56,7 @@ class Twin:
     Its devices are those that have reported, or the scenario's until one does.
 
     :param calibration: None if nothing has been learned yet
-    :param horizon: whether measured links are taken as in the long run, or as in the last windows
+    :param horizon: whether the site is taken as in the long run, or as in the last windows
     """
 
     def __init__(
@@ -146,7 +148,18 @@ class Twin:
         """Build the calibrated network anew, with what was learned since ``network`` was used."""
         network = calibrated_network(self.nominal, self.members, self.calibration)
         assumed_dbm = self.default_config["tx_power_dbm"]
-        return with_measured_links(network, self.members, self.horizon, assumed_dbm)
+        network = with_measured_links(network, self.members, self.horizon, assumed_dbm)
+        site = self.calibration.site
+        if not (site.ensemble.steps and self.members):
+            return network
+        names = [member.name for member in self.members]
+        return with_rivals(network, site, names, is_now=self.horizon == "now")
+
+    def interference(self) -> Interference:
+        """The interference as two plain chances, which is all that an analytic model can take."""
+        if not self.network.rivals:
+            return self.network.interference
+        return mean_interference(self.network)
 
     def currents_by_state(self) -> dict[str, Any]:
         """The learned currents. That for sending is given at the power that the fleet uses."""
@@ -168,6 +181,10 @@ class Twin:
     def _parameters(self) -> Mapping[str, Parameter]:
         return self.scenario.parameters
 
+    def offset(self, kpi: str, situation: Floats) -> tuple[float, float]:
+        """What the physics gets wrong in a situation, and the deviation of that, both warped."""
+        return offset_of(self.calibration, kpi, situation, is_now=self.horizon == "now")
+
     def correct(
         self,
         raw: Kpis,
@@ -185,14 +202,13 @@ class Twin:
         """
         noise = noise or {}
         stretch = stretch or {}
-        window = self.calibration.version + 1
         estimate = Estimate(dict(raw), {})
         for kpi in TRACKED:
             value = raw[kpi]
             if value is None:
                 estimate.intervals[kpi] = None
                 continue
-            offset, deviation = self.calibration.offsets.predict(kpi, situation, window)
+            offset, deviation = self.offset(kpi, situation)
             if kpi == "delivery_pct" and self.is_heard_by_frame:
                 offset = 0.0
             centre = warp(kpi, value) + offset

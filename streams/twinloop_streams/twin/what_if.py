@@ -1,7 +1,7 @@
 """What the fleet would do with other settings, other traffic or other devices."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,18 +14,15 @@ from twinloop_sim.engine.engines import (
     load_engine,
     replication_seed,
 )
-from twinloop_sim.engine.estimate import Z_SCORE, Estimate, Levels, summarise
+from twinloop_sim.engine.estimate import Estimate, Levels
 from twinloop_sim.engine.network import Network, Settings, links_to_gateways
-from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError, LimitError
-from twinloop_sim.kpis import Kpis
 from twinloop_sim.limits import MAX_DURATION_S, MAX_FRAMES_PER_RUN
 from twinloop_sim.radio.learned_loss import LearnedLoss
 from twinloop_sim.radio.parameters import broken_order, check_values
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.learners.offsets import TRACKED, warp
-from twinloop_streams.twin import measured_answer
+from twinloop_streams.twin import estimates, measured_answer
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
@@ -33,32 +30,9 @@ from twinloop_streams.twin.twin import Twin
 # A fleet of a few devices needs more than its scenario's duration for the simulation's own noise
 # to be small: this many packets leave a quarter of a point.
 _LEAST_PACKETS = 40_000
+_RIVALS_PACKETS = 150_000  # over the runs of all rival explanations: some 80 ms
 _MOST_RUNS = 64  # each has a fixed cost, however few its packets
 _LINKS_PER_PACKET = 20  # this many links between devices cost about as much as one packet
-
-
-def estimate_from(twin: Twin, outcomes: Sequence[Outcome]) -> Estimate:
-    """Summarise runs of one network and its settings, and add the twin's learned offsets."""
-    samples = [outcome.kpis() for outcome in outcomes]
-    return _corrected(twin, samples, outcomes[0].network, outcomes[0].settings)
-
-
-def _corrected(twin: Twin, samples: list[Kpis], network: Network, settings: Settings) -> Estimate:
-    """Correct simulated KPIs. The intervals hold the runs' noise and the offsets' uncertainty."""
-    raw = summarise(samples)
-    noise = {
-        kpi: (warp(kpi, interval[1]) - warp(kpi, raw.kpis[kpi] or 0.0)) / Z_SCORE
-        for kpi in TRACKED
-        if (interval := raw.intervals[kpi])
-    }
-    situation = twin.situation(network, settings)
-    corrected = twin.correct(raw.kpis, situation, noise)
-    kpis = twin.reshape_latency(corrected.kpis, situation)
-    intervals = {}
-    for kpi, interval in raw.intervals.items():
-        scale = (kpis[kpi] or 0.0) / (raw.kpis[kpi] or 1.0)
-        intervals[kpi] = interval and (interval[0] * scale, interval[1] * scale)
-    return Estimate(kpis, intervals | corrected.intervals)
 
 
 def _changed_scenario(twin: Twin, devices: Mapping[str, Any], given: Mapping[str, Any]) -> Scenario:
@@ -153,6 +127,8 @@ def _changed_network(
         gateway_index=index,
         loss_db=loss_db,
         measured=network.measured and network.measured.of(source),
+        effects=network.effects.of(source),
+        rivals=tuple(rival.of(source) for rival in network.rivals),
         backhaul=backhaul,
         fading_db=network.fading_db[source],
         currents_ma=currents_ma,
@@ -190,7 +166,7 @@ def what_if(
 
     :param config: settings that are laid over each device's own; it may also give ``gateways``
     :param devices: keys that are laid over the scenario's section of that name
-    :param horizon: whether measured links are taken as in the long run, or as in the last windows
+    :param horizon: whether the site is taken as in the long run, or as in the last windows
     """
     twin = twin.at(horizon)
     config = dict(config)
@@ -210,23 +186,25 @@ def what_if(
     present = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
     settings = with_changes(twin, present, config)
     estimate = _simulate(twin, network, settings, seed, load_engine(engine))
-    return _with_measured_links(estimate, network, settings, changes_power="tx_power_dbm" in config)
+    cautions = list(estimates.cautions(twin))
+    if network.rivals and engine == "ns3":
+        cautions.append("ns-3 leaves out weak downlinks, and any cycle of the interference")
+    if network.measured:
+        changes_power = "tx_power_dbm" in config
+        cautions[:0] = measured_answer.cautions(
+            network.measured, settings, changes_power=changes_power
+        )
+        estimate = measured_answer.with_measured_links(
+            estimate, network, settings, changes_power=changes_power
+        )
+    return _with_cautions(estimate, cautions)
 
 
-def _with_measured_links(
-    estimate: Estimate, network: Network, settings: Settings, *, changes_power: bool
-) -> Estimate:
-    """Add the cautions, outages and intervals of the network's measured links, if it has any."""
-    if network.measured is None or estimate.resolution is None:
-        return estimate
-    cautions = [
-        estimate.resolution.caution,
-        *measured_answer.cautions(network.measured, settings, changes_power=changes_power),
-    ]
-    levels = replace(estimate.resolution, caution="; ".join(filter(None, cautions)) or None)
-    return measured_answer.with_measured_links(
-        replace(estimate, resolution=levels), network, settings, changes_power=changes_power
-    )
+def _with_cautions(estimate: Estimate, cautions: list[str]) -> Estimate:
+    """Add to any caution that the estimate has."""
+    assert estimate.resolution is not None
+    caution = "; ".join(filter(None, [estimate.resolution.caution, *cautions])) or None
+    return replace(estimate, resolution=replace(estimate.resolution, caution=caution))
 
 
 def _check_size(network: Network, spec: EngineSpec) -> None:
@@ -252,6 +230,10 @@ def _plan_runs(network: Network, spec: EngineSpec) -> tuple[int, float]:
             duration_s = min(duration_s * _LEAST_PACKETS / (runs * packets), MAX_DURATION_S)
         pairs = math.ceil(_LEAST_PACKETS * scenario.run_s / (2 * packets * duration_s))
         runs = min(max(2 * pairs, runs), _MOST_RUNS)
+    if network.rivals and runs == spec.replications and spec.frame_cost == 1:
+        runs = max(min(len(network.rivals), int(_RIVALS_PACKETS // cost_in_packets)), runs)
+        if scenario.duration_s is None:
+            duration_s = min(duration_s * max(_LEAST_PACKETS / runs / packets, 1), MAX_DURATION_S)
     return runs, duration_s
 
 
@@ -264,10 +246,17 @@ def _simulate(
     if scenario.is_mixed(len(network), network.frames):
         from twinloop_sim.scale.mixed import run_mixed
 
+        if network.rivals and scenario.resolution == "analytic":
+            network = replace(network, interference=twin.interference(), jammer=None)
         tally, levels = run_mixed(network, settings, replication_seed(seed, 0), spec.run)
         kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
-        return replace(_corrected(twin, [kpis], network, settings), resolution=levels)
+        estimate = replace(estimates.corrected(twin, [kpis], network, settings), resolution=levels)
+        if network.rivals and not levels.packet:
+            return _with_cautions(estimate, ["the analytic model has no bursts, ticks or batches"])
+        return estimate
     runs, duration_s = _plan_runs(network, spec)
     sampler = Sampler(network, seed, runs, duration_s, spec.run)
     levels = Levels(len(network), caution=scenario.radio.caution(network, settings))
-    return replace(estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels)
+    return replace(
+        estimates.estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels
+    )

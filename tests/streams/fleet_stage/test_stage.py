@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.rig import HEALTHY, Rig
+from tests.support.rig import HEALTHY, learning_rig
 from twinloop_streams.log.catalogue import SUMMARIES
 from twinloop_streams.runtime.workers import FleetWorker, drain
 from twinloop_streams.twin.what_if import what_if
@@ -14,12 +14,6 @@ from twinloop_streams.twin.what_if import what_if
 def up(device, seq, **fields):
     body = {"boot": "a", "seq": seq, "uptime_s": 30 * seq, "sent": 30 * seq, "delivered": 27 * seq}
     return device, "up", json.dumps(body | fields).encode()
-
-
-def learning_rig(*arguments, **options):
-    rig = Rig(*arguments, **options)
-    rig.controller = None
-    return rig
 
 
 @pytest.mark.parametrize("example", ["factory", "vineyard"])

@@ -10,6 +10,8 @@ from twinloop_sim.radio.hardware import packaged_hardware
 from twinloop_sim.technologies.registry import technology_named
 from twinloop_streams.learners.currents import Currents, Readings
 from twinloop_streams.learners.drift import Drift
+from twinloop_streams.learners.explanations.ensemble import Comparison, Ensemble, slopes_of
+from twinloop_streams.learners.explanations.rhythm import Batching, Series
 from twinloop_streams.learners.fidelity import Fidelity
 from twinloop_streams.learners.forecast import Forecast
 from twinloop_streams.learners.frame_links.link import Link
@@ -60,7 +62,27 @@ def teach_link(learner, step, random):
     learner.learn(Surroundings(GatewayNoise(), [], 14, 20), is_eager=False)
 
 
+def teach_batching(learner, _, random):
+    packets = 15 + 3 * np.repeat(random.poisson(5, 4), 5) * np.ones(20)
+    learner.learn(list(map(str, range(20))), packets, np.full(20, 30.0), kept=1.0)
+
+
+def teach_ensemble(learner, _, random):
+    values = learner.predict(2)
+    simulated = values[:, :1] ** 3 + values[:, :1] + random.normal(0, 0.02, (len(values), 1))
+    slopes = slopes_of(values, simulated)
+    learner.learn(Comparison(["x"], np.array([2.0]), np.array([0.05]), simulated, slopes))
+
+
 CASES = {
+    Series: Case(
+        lambda it, step, r: it.learn(5 + 2 * np.sin(step * np.pi / 15) + r.normal(0, 0.3), 1.0),
+        Series.predict,
+        2,
+        0.2,
+    ),
+    Batching: Case(teach_batching, lambda it: it.predict()[1], 5, 2),
+    Ensemble: Case(teach_ensemble, lambda it: np.median(it.predict(2)[:, 0]), 1, 0.05),
     Forecast: Case(lambda it, _, r: it.learn(r.normal(80, 2)), Forecast.predict, 80, 2),
     Signal: Case(lambda it, _, r: it.learn(r.normal(-90, 2)), Signal.predict, -90, 1),
     Fading: Case(

@@ -23,6 +23,12 @@ _NEGLIGIBLE_DB = 10.0
 _LUCKY_FADE = 3.0  # standard deviations
 
 
+def _gateway_power_dbm(scenario: Scenario) -> tuple[float, float]:
+    """In the first receive window, and in the second."""
+    given_dbm = scenario.gateways.tx_power_dbm
+    return scenario.region.gateway_power_dbm if given_dbm is None else (given_dbm, given_dbm)
+
+
 def _pause(duty_cycle_pct: float) -> float:
     """The silence that a duty cycle demands after a frame, in frame lengths.
 
@@ -58,7 +64,7 @@ def _set_receive_windows(devices: Records, scenario: Scenario) -> None:
     devices["listen_us"] = _microseconds(phy.PREAMBLE_SYMBOLS * phy.symbol_s(factors, bandwidth_hz))
     noise_dbm = scenario.hardware.noise_dbm + 10 * np.log10(bandwidth_hz / phy.UPLINK_BANDWIDTH_HZ)
     sensitivity_dbm = noise_dbm + phy.required_snr_db(factors)
-    devices["downlink_gain"] = from_db(sensitivity_dbm - region.gateway_power_dbm)
+    devices["downlink_gain"] = from_db(sensitivity_dbm - _gateway_power_dbm(scenario))
 
 
 def audible_links(network: Network, settings: Settings) -> Bools:

@@ -49,8 +49,10 @@ def _gain_table(
     """
     path_loss = network.path_loss
     drawn_db = path_loss.shadowed_db(path_loss.mean_loss_db(nodes_m, nodes_m), random)
+    devices = slice(1, 1 + len(gateway_loss_db))
+    drawn_db[devices, devices] += network.effects.between_devices_db
     upper_db = np.triu(drawn_db, 1)
-    upper_db[0, 1 : 1 + len(gateway_loss_db)] = gateway_loss_db
+    upper_db[0, devices] = gateway_loss_db
     loss_db = (upper_db + upper_db.T).ravel()
     return np.exp(loss_db * -np.log(10) / 10, dtype=np.float32)
 
@@ -62,6 +64,7 @@ def _divide_into_cells(network: Network) -> Cells:
         raise LimitError(f"the cells hold {links:,} links, and the limit is {MAX_LINKS:,}")
 
     jammers_m = np.array([network.jammer.position_m] if network.jammer else []).reshape(-1, 3)
+    is_beside_each = network.jammer is not None and network.jammer.is_beside_each_gateway
     sizes = members + 1 + len(jammers_m)
     first_node = np.concatenate([[0], np.cumsum(sizes)])
     by_gateway = np.argsort(network.best_gateway, kind="stable")
@@ -77,7 +80,9 @@ def _divide_into_cells(network: Network) -> Cells:
     for gateway, devices, first, size in zip(gateways, groups, first_node, sizes, strict=False):
         device_node[devices] = first + 1 + np.arange(len(devices))
         device_gateway[devices] = first
-        nodes_m = np.vstack([network.gateways_m[gateway], network.devices_m[devices], jammers_m])
+        gateway_m = network.gateways_m[gateway]
+        its_jammers_m = jammers_m + gateway_m if is_beside_each else jammers_m
+        nodes_m = np.vstack([gateway_m, network.devices_m[devices], its_jammers_m])
         tables.append(_gain_table(network, nodes_m, best_loss_db[devices], random))
         rows.append(table_start + size * np.arange(size) - first)
         table_start += size**2

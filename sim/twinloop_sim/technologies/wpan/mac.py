@@ -4,6 +4,7 @@ Times are in microseconds. A step that handles an event sets the node's next eve
 time of that one.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,9 @@ ACK_ENDS = 4
 JAM = 5
 
 _JAM_PIECE_US = 4_000  # a burst is logged in pieces no longer than a frame
+_JAM_LEAD_US = 5_000  # more than the longest frame, so no reception reaches further back
+_LOOKS_IN_A_CYCLE = 32  # at which the jammer's share is brought up to date
+_JAMMER_SHARES = (1e-6, 0.95)
 
 # The places in a node's ``frame_us``.
 _FIRST_FRAGMENT = 0
@@ -72,7 +76,9 @@ NODE = np.dtype(
         ("gain_row", np.int64),
         ("power", np.float64),  # in milliwatts
         ("fading_db", np.float64),
+        ("downlink_loss", np.float64),  # its chance of missing a sound frame from its gateway
         ("is_gateway", np.int64),
+        ("acknowledged", np.int64),  # of its packets
         ("min_be", np.int64),
         ("max_be", np.int64),
         ("csma_backoffs", np.int64),
@@ -100,6 +106,7 @@ class Rules(NamedTuple):
     loss_chance: float  # that a sound uplink frame is destroyed
     burst_us: float  # the jammer's mean burst
     gap_us: float  # and its mean gap
+    jammer_swing: float  # of its share of the time, through one cycle in the run
 
 
 @step
@@ -191,6 +198,7 @@ def _ack_arrives(node: Any, now: int, rules: Rules) -> int:
     spend(node, RX, now - ACK_US, now, rules.duration_us)
     spacing_us = SHORT_SPACING_US if _frame_us(node) <= SHORT_FRAME_US else LONG_SPACING_US
     node.fragment += 1
+    node.acknowledged += node.fragment == node.fragments
     node.retries = 0
     node.backoffs = 0
     node.event = BACK_OFF if node.fragment < node.fragments else NEXT_PACKET
@@ -204,6 +212,7 @@ def _reception_ends(
     """Decide whether the node's frame, or the acknowledgement of it, was received."""
     listener = nodes[frame_at(channel, node.frame).receiver]
     received = is_received(channel, listener, node.frame, node)
+    received = received and not happens(node, listener.downlink_loss)
     if node.event == ACK_ENDS:
         if received:
             return _ack_arrives(node, now, rules)
@@ -214,24 +223,52 @@ def _reception_ends(
 
 
 @step
-def _jam(channel: Channel, node: Any, now: int, rules: Rules) -> int:
-    """Log the next piece of the jammer's burst, or draw its next burst."""
-    if now >= node.burst_ends:
-        start = now + exponential_us(node, rules.gap_us)
-        node.burst_ends = start + exponential_us(node, rules.burst_us)
-        return start if start < rules.duration_us else NEVER
-    piece_us = min(node.burst_ends - now, _JAM_PIECE_US)
-    transmit(channel, node, NOBODY, now, piece_us, 1.0)
-    return now + piece_us if now < rules.duration_us else NEVER
+def _jammer_share(now: int, rules: Rules) -> float:
+    """The share of the time that the jammer is on, at this point of its cycle."""
+    usual = rules.burst_us / (rules.burst_us + rules.gap_us)
+    if rules.jammer_swing == 0.0:
+        return usual
+    share = usual * (1 + rules.jammer_swing * math.sin(2 * math.pi * now / rules.duration_us))
+    return min(max(share, _JAMMER_SHARES[0]), _JAMMER_SHARES[1])
+
+
+@step
+def _skip_unheard_bursts(node: Any, now: int, until: int, rules: Rules) -> int:
+    """Draw whether the jammer is on at a later time. Its bursts and gaps have no memory."""
+    share = _jammer_share(until, rules)
+    kept = math.exp((now - until) / (rules.burst_us * (1 - share)))
+    is_on = happens(node, share + kept * ((now < node.burst_ends) - share))
+    node.burst_ends = until + (exponential_us(node, rules.burst_us) if is_on else 0)
+    return until
+
+
+@step
+def _jam(channel: Channel, node: Any, now: int, others_act: int, rules: Rules) -> int:
+    """Log the next piece of the jammer's burst, or draw its next burst.
+
+    :param others_act: the next event of any other node. Until shortly before, nobody listens.
+    """
+    if others_act == NEVER:
+        return NEVER
+    if others_act - now > 2 * _JAM_LEAD_US:
+        return _skip_unheard_bursts(node, now, others_act - _JAM_LEAD_US, rules)
+    if now < node.burst_ends:
+        piece_us = min(node.burst_ends - now, _JAM_PIECE_US)
+        transmit(channel, node, NOBODY, now, piece_us, 1.0)
+        return now + piece_us
+    gap_us = exponential_us(node, rules.burst_us * (1 / _jammer_share(now, rules) - 1))
+    look_us = rules.duration_us // _LOOKS_IN_A_CYCLE + 1
+    if gap_us > look_us:
+        return now + look_us
+    node.burst_ends = now + gap_us + exponential_us(node, rules.burst_us)
+    return now + gap_us
 
 
 @step
 def _advance(
     channel: Channel, node: Any, nodes: Records, packets: Records, now: int, rules: Rules
 ) -> int:
-    """Handle a node's event, and return the time of its next."""
-    if node.event == JAM:
-        return _jam(channel, node, now, rules)
+    """Handle a device's or a gateway's event, and return the time of its next."""
     if node.event == ASSESSMENT_ENDS:
         now = _assessment_ends(channel, node, nodes, packets[node.packet], now, rules)
     elif node.event != NEXT_PACKET:  # a frame or an acknowledgement ends
@@ -265,4 +302,9 @@ def run_cells(
             if now == NEVER:
                 break
             node = nodes[first + place]
-            schedule(agenda, place, _advance(channel, node, nodes, packets, now, rules))
+            if node.event == JAM:
+                schedule(agenda, place, NEVER)
+                others_act, _ = next_event(agenda)
+                schedule(agenda, place, _jam(channel, node, now, others_act, rules))
+            else:
+                schedule(agenda, place, _advance(channel, node, nodes, packets, now, rules))

@@ -95,4 +95,4 @@ def run_ns3(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
     run = prepare(network, settings, traffic)
     answer = run_driver(_DRIVER, _MODULES, _encode_request(run))
     _store_answer(run, answer)
-    return run.outcome()
+    return run.outcome(counts_acknowledgements=False)

@@ -16,6 +16,7 @@ from twinloop_sim.technologies.wpan.channel import FRAME, LOOK_BACK_FRAMES, Chan
 MAC_PARAMETERS = ("min_be", "max_be", "csma_backoffs", "frame_retries")
 # While the longest frame is on the air, each other node can log this many frames at most.
 _FRAMES_PER_NODE = 8
+_DROPPING_STREAM = 11  # sets those random numbers apart from others that share their seed
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,17 @@ class Run:
             return packets
         return packets[np.argsort(_downlink_order(self.network, self.traffic))]
 
-    def outcome(self) -> Outcome:
+    def _drop_some(self, uplinks: Records) -> None:
+        """Lose a share of the packets after their acknowledgement, as a gateway's host may."""
+        if chance := self.network.effects.dropped:
+            luck = np.random.default_rng([self.traffic.seed, _DROPPING_STREAM]).random(len(uplinks))
+            uplinks["fate"][luck < chance] = kernel.LOST
+
+    def outcome(self, *, counts_acknowledgements: bool = True) -> Outcome:
         """Read the results from the nodes and packets, once an engine has run."""
         devices = cells_of(self.network).device_node
         uplinks = len(self.traffic.uplink.device)
+        self._drop_some(self.packets[:uplinks])
         state_s = self.nodes["state_us"][devices] / 1e6
         resting_state = kernel.RX if self.network.listens_when_idle else kernel.SLEEP
         state_s[:, resting_state] += self.network.duration_s - state_s.sum(axis=1)
@@ -50,6 +58,7 @@ class Run:
             downlink=self._downlinks(),
             transmissions=self.nodes["transmissions"][devices],
             state_s=np.maximum(state_s, 0.0),
+            acknowledged=self.nodes["acknowledged"][devices] if counts_acknowledgements else None,
         )
 
 
@@ -98,11 +107,18 @@ def _unconfigured(network: Network, traffic: Traffic) -> tuple[Records, Records]
     nodes["gain_row"] = cells.gain_row
     nodes["is_gateway"][cells.first_node[:-1]] = True
     nodes["fading_db"][cells.device_node] = network.fading_db
+    if network.effects.downlink_loss is not None:
+        nodes["downlink_loss"][cells.device_node] = network.effects.downlink_loss
     _set_frames(nodes, cells.device_node, network.payload_bytes)
     if network.jammer:
         jammers = cells.first_node[1:] - 1
         nodes["event"][jammers] = mac.JAM
     return nodes, _load_packets(network, traffic, nodes)
+
+
+def _gateway_power_dbm(network: Network) -> float:
+    given_dbm = network.scenario.gateways.tx_power_dbm
+    return network.scenario.radio.priors.tx_power_dbm if given_dbm is None else given_dbm
 
 
 def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
@@ -111,10 +127,10 @@ def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
     cells = cells_of(network)
     devices = cells.device_node
     gateways = cells.first_node[:-1]
-    # A gateway is as loud as its loudest device, and sends with the settings of its first.
     powers = nodes["power"]
     powers[devices] = from_db(settings["tx_power_dbm"])
-    powers[gateways] = np.maximum.reduceat(powers, gateways)
+    powers[gateways] = from_db(_gateway_power_dbm(network))
+    # A gateway backs off and retries as its first device does.
     for name in MAC_PARAMETERS:
         column = nodes[name]
         values = settings[name]
@@ -157,6 +173,7 @@ def _mac_rules(network: Network) -> mac.Rules:
         loss_chance=float(network.interference.loss),
         burst_us=burst_us,
         gap_us=gap_us,
+        jammer_swing=float(network.effects.interference_swing),
     )
 
 

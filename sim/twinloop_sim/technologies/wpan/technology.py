@@ -46,6 +46,7 @@ class Wpan(Technology):
     # A Wi-Fi access point near the gateway.
     emulated = Emulated(jammer_burst_s=0.001, jammer_power_dbm=5.0, jammer_distance=0.15)
     rules = RULES
+    has_site_effects = True
 
     def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
         """What can be set, with the MAC's ranges and defaults from IEEE 802.15.4-2006, table 86."""
@@ -88,6 +89,15 @@ class Wpan(Technology):
 
     def attempts_allowed(self, scenario: Scenario, settings: Settings) -> Floats:
         return np.asarray(settings["frame_retries"]) + 1.0
+
+    def least_latency_ms(self, network: Network) -> Floats:
+        count, first, middle, last = phy.fragments(network.payload_bytes)
+        middles = np.maximum(count - 2, 0)
+        on_air_us = phy.frame_us(first) + middles * phy.frame_us(middle)
+        on_air_us += (count > 1) * phy.frame_us(last)
+        between_us = phy.TURNAROUND_US + phy.ACK_US + phy.LONG_SPACING_US
+        access_us = phy.CCA_US + phy.TURNAROUND_US
+        return (on_air_us + count * access_us + (count - 1) * between_us) / 1e3
 
     def recognises(self, config: Config, region: str | None) -> bool:
         return "min_be" in config

@@ -1,0 +1,1 @@
+"""Rival explanations of a fleet's losses, each a site that the simulator can run."""
