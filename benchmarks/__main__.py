@@ -10,6 +10,7 @@ NAMES = (
     "ns3_agreement",
     "search",
     "closed_loop",
+    "steering",
     "controller_peers",
     "ingest",
     "faults",

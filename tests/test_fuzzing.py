@@ -8,8 +8,8 @@ import pytest
 from fastapi.testclient import TestClient
 from hypothesis import given
 from hypothesis import strategies as st
-from tests.services.lorawan.test_servers import uplink
 
+from tests.services.connectors.test_lorawan_servers import uplink
 from tests.support.deployment import numbered_report
 from tests.support.rig import HEALTHY, Rig
 from twinloop_services.api.app import create_app

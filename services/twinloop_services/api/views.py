@@ -28,7 +28,9 @@ from twinloop_streams.runtime.fleets import load_twin, load_windows
 from twinloop_streams.twin.calibration import FleetDefinition, Window
 from twinloop_streams.twin.causes import causes_of, fleet_causes, name_outages
 from twinloop_streams.twin.explanations import describe_rivals
+from twinloop_streams.twin.inferred import region_heard
 from twinloop_streams.twin.notices import device_notices, fleet_notices
+from twinloop_streams.twin.obstacles import obstacle_of
 from twinloop_streams.twin.twin import Twin
 
 View = dict[str, Any]
@@ -113,6 +115,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "name": name,
         "technology": twin.scenario.technology,
         "devices": log.count(DEVICE_STATE, f"{name}/"),
+        "region": twin.scenario.lorawan.region if region_heard(twin.members) else None,
         "goals": [str(goal) for goal in goals_of(twin.scenario)],
         "mode": definition.control.get("mode", "advise"),
         "abilities": msgspec.structs.asdict(definition.abilities),
@@ -159,12 +162,17 @@ def device_view(log: Log, state: DeviceState) -> View:
     totals = state.totals
     member = MEMBERS.get(log, key)
     command = DESIRED.get(log, key)
+    abilities = (FLEETS.get(log, state.fleet) or FleetDefinition(state.fleet)).abilities
     nonsense = member.nonsense if member else {}
     desired = None
     if command:
         desired = {"version": command.version, "config": profile.config | command.config}
     return {
         "id": state.device,
+        "name": state.name,
+        "battery_pct": state.battery_pct,
+        "not_steerable": obstacle_of(profile, abilities),
+        "downlink_problem": state.downlink_problem,
         "last_seen": state.last_seen,
         "totals": {"reports": totals.reports, "sent": totals.sent, "delivered": totals.delivered},
         "missed": totals.missed,
@@ -182,7 +190,7 @@ def device_view(log: Log, state: DeviceState) -> View:
         "loss_db": member and member.loss_db,
         "causes": msgspec.to_builtins(member and causes_of(member.link)),
         "link": _link_view(member.link) if member and member.link else None,
-        "warnings": msgspec.to_builtins(device_notices(member) if member else []),
+        "warnings": msgspec.to_builtins(device_notices(member, abilities) if member else []),
     }
 
 

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from twinloop_services.cli import backhaul, calibrate, iotlab, offline, running
+from twinloop_services.cli import backhaul, calibrate, iotlab, offline, running, servers
 
 app = typer.Typer(
     help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
@@ -23,6 +23,10 @@ for command in (
     offline.simulate,
     offline.optimize,
     running.dead_letters,
+    servers.check,
+    servers.adr_plugin,
+    servers.load_history,
+    servers.hand_back,
 ):
     app.command()(command)
 app.add_typer(calibrate.app, name="calibrate")

@@ -15,7 +15,6 @@ from twinloop_services.cli.options import (
     TwinBroker,
 )
 from twinloop_services.cli.process import until_stopped
-from twinloop_sim.errors import InputError
 
 if TYPE_CHECKING:
     from twinloop_services.serve.service import Endpoints
@@ -79,7 +78,7 @@ def demo(
                 finished.keep_running()
 
 
-def _settings(
+def settings_from(
     config: Path | None,
     data: str | None,
     kafka: str | None,
@@ -131,7 +130,9 @@ def serve(
     from twinloop_services.serve.service import running
 
     broker = _given(url=mqtt, client_id=client_id)
-    settings = _settings(config, data, kafka, fleet or (), http=_given(listen=http), mqtt=broker)
+    settings = settings_from(
+        config, data, kafka, fleet or (), http=_given(listen=http), mqtt=broker
+    )
     with until_stopped(), running(settings, role or ()) as endpoints:
         if as_json:
             output.print_json(endpoints)
@@ -154,7 +155,7 @@ def dead_letters(
     from twinloop_services.serve.connections import open_log
     from twinloop_services.transport.dead_letters import list_dead_letters, retry_dead_letters
 
-    settings = _settings(config, data, kafka)
+    settings = settings_from(config, data, kafka)
     with open_log(settings, is_owner=False) as log:
         if retry or drop:
             retried, failed = retry_dead_letters(log, settings.connectors(), drop=drop)
@@ -210,6 +211,7 @@ def emulate(
     from twinloop_services.emulator.hybrid import CalibratedWorld
     from twinloop_services.emulator.world import World
     from twinloop_services.mqtt.connection import broker_at
+    from twinloop_sim.errors import InputError
     from twinloop_sim.kpis import format_kpis
     from twinloop_sim.scenario.load import load_scenario
     from twinloop_streams.clock import wall_clock

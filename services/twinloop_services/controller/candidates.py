@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -92,14 +92,14 @@ def _within_abilities(
     return possible
 
 
-def _can_be_set(name: str, member: Member, abilities: Abilities) -> bool:
+def _can_be_set(name: str, member: Member, abilities: Abilities, needs_report: bool) -> bool:
     """Whether a parameter can be set on a device, and undone.
 
     A device that cannot go back by itself must have said which value to send it back to.
     """
     is_settable = abilities.settable is None or name in abilities.settable
-    can_be_undone = abilities.goes_back_by_itself or name in member.summary.profile.config
-    return is_settable and can_be_undone
+    may_be_unreported = abilities.goes_back_by_itself and not needs_report
+    return is_settable and (may_be_unreported or name in member.summary.profile.config)
 
 
 def check_abilities(config: Mapping[str, Any], abilities: Abilities) -> None:
@@ -113,6 +113,14 @@ def check_abilities(config: Mapping[str, Any], abilities: Abilities) -> None:
         accepted = abilities.settable[name]
         if accepted is not None and value not in accepted:
             raise InputError(f"this fleet's connector can set {name} only to {accepted}")
+
+
+def check_legal(config: Mapping[str, Any], scenario: Scenario) -> None:
+    """Raise ``InputError`` for a checked value that may be simulated, but not commanded."""
+    for name, value in config.items():
+        most = scenario.parameters[name].legal_most
+        if most is not None and value > most:
+            raise InputError(f"{name} may be at most {most} in this region")
 
 
 def fingerprint(targets: Mapping[str, Config]) -> Fingerprint:
@@ -168,13 +176,16 @@ class Candidates:
     ) -> None:
         self.twin = twin
         self.values = _within_abilities(live_values(twin.scenario), twin.definition.abilities)
+        self._is_held = {
+            name: self._devices_that_keep(name, pinned, untouchable) for name in twin.settings
+        }
+        for name, parameter in twin.scenario.parameters.items():
+            if parameter.needs_report and self._is_held[name].all():
+                self.values.pop(name, None)
         self.steps = None
         if is_advice and twin.network.measured:
             goal = next(goal for goal in goals_of(twin.scenario) if goal.kpi == "delivery_pct")
             self.steps = LinkSteps(twin, self.values, goal.bound / 100)
-        self._is_held = {
-            name: self._devices_that_keep(name, pinned, untouchable) for name in twin.settings
-        }
         self._largest_payload_bytes = np.array(
             [round(member.summary.profile.largest_payload_bytes or 0) for member in twin.members]
         )
@@ -186,15 +197,17 @@ class Candidates:
         self, name: str, pinned: Mapping[str, Config], untouchable: Collection[str]
     ) -> Bools:
         """For each device, whether it must keep today's value of a parameter."""
+        needs_report = self.twin.scenario.parameters[name].needs_report
         return np.array(
             [
                 member.name in untouchable
                 or name in pinned.get(member.name, ())
-                or not _can_be_set(name, member, self.twin.definition.abilities)
+                or not _can_be_set(name, member, self.twin.definition.abilities, needs_report)
                 for member in self.twin.members
             ]
         )
 
+    @cached_property
     def space(self) -> Space:
         """Every consistent combination of the values that may be tried."""
         return Space.grid(self.values, partial(is_consistent, self.twin.scenario.parameters))
@@ -211,7 +224,7 @@ class Candidates:
         """What each device would run if the fleet were asked for these settings.
 
         The radio's rules are applied first. A device then keeps today's values where it cannot be
-        changed, where the step is not safe, or where its new values would contradict each other.
+        changed, where the step is not safe or lawful, or where they would contradict each other.
         """
         today = self.twin.settings
         scenario = self.twin.scenario
@@ -222,7 +235,8 @@ class Candidates:
         }
         if self.steps:
             settings = dict(self.steps.limit(settings))
-        fits = is_consistent(scenario.parameters, settings)
+        is_lawful = scenario.radio.keeps_to_law(self.twin.network, today, settings)
+        fits = is_consistent(scenario.parameters, settings) & is_lawful
         return {name: np.where(fits, settings[name], today[name]) for name in today}
 
     def headroom_db(self, settings: Settings) -> float:

@@ -113,8 +113,12 @@ class Closer:
         if dropped := sum(step.state == "dropped" for step in rollout.steps):
             yield f"{dropped} went back, or did badly and were sent back"
         if lost := sum(step.state == "unreachable" for step in unclosed):
-            goes_back = self._view.definition.abilities.goes_back_by_itself
-            fate = "will go back by themselves" if goes_back else "may still run the new values"
+            abilities = self._view.definition.abilities
+            fate = "may still run the new values"
+            if abilities.goes_back_by_itself:
+                fate = "will go back by themselves"
+            elif abilities.times_trials:
+                fate += ", until their server hears them after the trial's end"
             yield f"{lost} that did not answer {fate}"
         if count := sum(
             step.state != "unreachable" and not step.can_be_undone for step in unclosed

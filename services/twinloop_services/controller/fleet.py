@@ -81,7 +81,8 @@ class FleetController:
         """What calls for a search. A missed goal does not while advice waits for an operator."""
         trigger = find_trigger(view, self._journal.state)
         is_missed_goal = trigger is not None and trigger.kind == "goal"
-        if is_missed_goal and self._rollouts.proposed and view.control.mode == "advise":
+        only_advises = view.control.mode == "advise" or view.can_only_be_advised
+        if is_missed_goal and self._rollouts.proposed and only_advises:
             return None
         return trigger
 

@@ -1,4 +1,4 @@
-"""Which spreading factor and power may be advised for a link that was learned from its frames.
+"""Which rate, power and copies may be advised for a link that was learned from its frames.
 
 To strengthen a link costs some energy, but to weaken it can strand the device. So the first needs
 only a gain, while the second needs proof, and goes one step at a time.
@@ -25,6 +25,7 @@ from twinloop_streams.twin.twin import Twin
 
 LARGEST_STEP_DB = 4.0  # one spreading factor, or two levels of power
 FRAMES_BEFORE_A_STEP = 60  # at today's settings: three windows
+_OPTION = ("spreading_factor", "tx_power_dbm", "nb_trans")
 _LEAST_GAIN = 0.005  # of delivery; less would not be seen in a thousand frames
 _ROUNDING_DB = 1e-6  # a smaller difference between thresholds is only rounding
 _LEAST_CHANCE = 1e-9  # keeps the logarithm finite for a link that delivers nothing
@@ -45,14 +46,14 @@ def _may_be_weakened(member: Member, goal: float) -> bool:
 class LinkSteps:
     """Works out which options each device may be moved to.
 
-    An option is a spreading factor with a power. The tables here have a row for each device and a
-    column for each option.
+    An option is a spreading factor, a power and a number of copies. The tables here have a row for
+    each device and a column for each option.
 
     :param values: what may be tried, for each parameter
     :param goal: the share of its frames that a device should deliver
     """
 
-    PARAMETERS = frozenset({"spreading_factor", "tx_power_dbm", "coding_rate"})
+    PARAMETERS = frozenset({"spreading_factor", "tx_power_dbm", "coding_rate", "nb_trans"})
 
     def __init__(self, twin: Twin, values: Mapping[str, Sequence[Value]], goal: float) -> None:
         assert twin.network.measured is not None
@@ -67,8 +68,8 @@ class LinkSteps:
         self._lowest_coding_rate = min(values["coding_rate"])
         # An ADR device keeps its unknown power, so today's powers are options too.
         powers_dbm = sorted({*values["tx_power_dbm"], *values_today["tx_power_dbm"]})
-        self._options = list(product(values["spreading_factor"], powers_dbm))
-        self._is_power_listed = [power in values["tx_power_dbm"] for _, power in self._options]
+        self._options = list(product(values["spreading_factor"], powers_dbm, values["nb_trans"]))
+        self._is_power_listed = [power in values["tx_power_dbm"] for _, power, _ in self._options]
 
         members = twin.members
         self._chance_today = self._delivery_chance(twin, today)
@@ -79,10 +80,11 @@ class LinkSteps:
             [member.link.collision_share if member.link else 0 for member in members]
         )
 
-        columns = [
-            {**today, "spreading_factor": factor, "tx_power_dbm": power_dbm}
-            for factor, power_dbm in self._options
-        ]
+        # Copies cannot be changed where they are not reported, and mean nothing if confirmed.
+        is_unreported = [("nb_trans" not in member.summary.profile.config) for member in members]
+        self._must_keep_copies = np.logical_or(is_unreported, today["confirmed"])
+
+        columns = [{**today, **dict(zip(_OPTION, each, strict=True))} for each in self._options]
         self._chances = np.column_stack([self._delivery_chance(twin, each) for each in columns])
         self._charges = np.column_stack([frame_charge(twin.network, each) for each in columns])
         self._is_allowed = np.column_stack(
@@ -98,12 +100,17 @@ class LinkSteps:
         today = self._twin.settings
         keeps_power = np.equal(settings["tx_power_dbm"], today["tx_power_dbm"])
         is_possible = keeps_power | (self._is_power_listed[column] & ~self._must_keep_power)
+        fewer_copies = np.subtract(today["nb_trans"], settings["nb_trans"])
+        is_possible &= (fewer_copies == 0) | ~self._must_keep_copies
+        network = self._twin.network
+        is_possible &= network.scenario.radio.keeps_to_law(network, today, settings)
 
         factors_faster = np.subtract(today["spreading_factor"], settings["spreading_factor"])
         new_threshold_db = threshold_db(settings["spreading_factor"], settings["tx_power_dbm"])
         old_threshold_db = threshold_db(today["spreading_factor"], today["tx_power_dbm"])
         weaker_db = new_threshold_db - old_threshold_db
         is_one_step = (factors_faster <= 1) & (weaker_db <= LARGEST_STEP_DB + _ROUNDING_DB)
+        is_one_step &= fewer_copies <= 1
 
         is_cheaper = self._charges[:, column] < self._charge_today
         delivers_more = self._chances[:, column] >= self._chance_today + _LEAST_GAIN
@@ -111,6 +118,10 @@ class LinkSteps:
 
         # A faster rate needs proof even where more power makes up for it: the power may not come.
         needs_proof = (weaker_db > _ROUNDING_DB) | (factors_faster > 0)
+        if (least_db := self._twin.definition.abilities.least_margin_db) is not None:
+            margin_db = self._twin_now.network.margins_db(settings)
+            is_allowed &= ~needs_proof | (margin_db >= least_db)
+        needs_proof |= fewer_copies > 0
         is_allowed &= ~needs_proof | self._may_be_weakened
         rows = np.flatnonzero(is_allowed & needs_proof)
         if len(rows):
@@ -136,17 +147,13 @@ class LinkSteps:
         return (low_chance >= self._goal) & (low_chance * collision_free >= enough)
 
     def limit(self, settings: Settings) -> Settings:
-        """The settings, but with today's rate and power for a device that may not have these."""
+        """The settings, but with today's option for a device that may not have these."""
         today = self._twin.settings
         is_allowed = ~self._is_known
-        for column, (factor, power_dbm) in enumerate(self._options):
-            wants_factor = settings["spreading_factor"] == factor
-            wants_power = settings["tx_power_dbm"] == power_dbm
-            is_allowed = is_allowed | (wants_factor & wants_power & self._is_allowed[:, column])
-        limited = {
-            name: np.where(is_allowed, settings[name], today[name])
-            for name in ("spreading_factor", "tx_power_dbm")
-        }
+        wanted = np.column_stack([np.broadcast_to(settings[n], len(is_allowed)) for n in _OPTION])
+        for column, option in enumerate(self._options):
+            is_allowed |= (wanted == option).all(axis=1) & self._is_allowed[:, column]
+        limited = {name: np.where(is_allowed, settings[name], today[name]) for name in _OPTION}
         return {**settings, **limited}
 
     def from_frugal_to_safe(self) -> Iterator[Settings]:
@@ -155,7 +162,7 @@ class LinkSteps:
         # Here column 0 stands for today's settings, and the options follow it.
         charges = np.column_stack([self._charge_today, self._charges])
         chances = np.column_stack([self._chance_today, self._chances])
-        factors, powers_dbm = np.array([(0, 0), *self._options]).T
+        options = dict(zip(_OPTION, np.array([(0, 0, 0), *self._options]).T, strict=True))
         costs = charges / charges.min()
         costs[:, 1:][~self._is_allowed] = np.inf
         risks = -np.log(chances + _LEAST_CHANCE)
@@ -163,10 +170,5 @@ class LinkSteps:
 
         yield today
         for choice in np.unique(choices, axis=0):
-            changes = choice > 0
-            yield {
-                **today,
-                "spreading_factor": np.where(changes, factors[choice], today["spreading_factor"]),
-                "tx_power_dbm": np.where(changes, powers_dbm[choice], today["tx_power_dbm"]),
-                "coding_rate": self._lowest_coding_rate,
-            }
+            chosen = {n: np.where(choice > 0, options[n][choice], today[n]) for n in _OPTION}
+            yield {**today, **chosen, "coding_rate": self._lowest_coding_rate}

@@ -186,12 +186,13 @@ def _shortlist(
         scale = Scale.over(values, criteria)
         return _Shortlist(_best_first(steps, values, scale), scale, leaders=[])
 
+    usual = candidates.usual_config()
     search = Online(
-        candidates.space(),
+        candidates.space,
         criteria,
         seed=seed,
         surrogate=control.surrogate,
-        start_with=[candidates.usual_config(), *leaders],
+        start_with=[usual, *({n: each.get(n, usual[n]) for n in usual} for each in leaders)],
     )
     found = search.run(evaluator.evaluate, control.budget, batch=_BATCH, progress=progress)
     off_the_front = [ranked for ranked in found.best if ranked not in found.pareto_front]
@@ -219,7 +220,7 @@ def _steady_scale(candidates: Candidates, criteria: Criteria) -> Scale:
     A search's own scale moves with what it has tried, and so would trade the KPIs anew each time.
     The ends of the parameters' ranges give the ideals, which a sample would fall short of.
     """
-    space, values = candidates.space(), candidates.values
+    space, values = candidates.space, candidates.values
     rows = np.random.default_rng(0).permutation(len(space))[:_SCALE_CONFIGS]
     sample = [space.config(row) for row in rows]
     ends = product(*({min(options), max(options)} for options in values.values()))

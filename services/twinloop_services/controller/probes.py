@@ -54,7 +54,7 @@ def choose_probe(
     """
     twin = candidates.twin
     today = forecast(twin, twin.settings)
-    space = candidates.space()
+    space = candidates.space
     rows = np.random.default_rng(seed).permutation(len(space))[:_CANDIDATES]
     choices = [candidates.realised(space.config(row)) for row in rows]
     choices += [dispute.settings] if dispute else []

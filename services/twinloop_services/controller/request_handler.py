@@ -1,8 +1,14 @@
 """Carrying out operators' requests to one fleet's controller."""
 
+from collections import Counter
 from collections.abc import Callable
 
-from twinloop_services.controller.candidates import Candidates, check_abilities, settings_with
+from twinloop_services.controller.candidates import (
+    Candidates,
+    check_abilities,
+    check_legal,
+    settings_with,
+)
 from twinloop_services.controller.checks import find_worsening
 from twinloop_services.controller.journal import Journal
 from twinloop_services.controller.planner import Plan, forecast
@@ -14,7 +20,17 @@ from twinloop_services.controller.trials import left_alone, make_steps
 from twinloop_services.controller.triggers import Trigger, find_distrust, find_silence
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.errors import ConflictError, TwinloopError
+from twinloop_streams.twin.inferred import wrong_region
+from twinloop_streams.twin.obstacles import OBSTACLES
 from twinloop_streams.twin.what_if import with_changes
+
+
+def _require_steerable(view: FleetView) -> None:
+    if view.can_only_be_advised:
+        why = OBSTACLES[Counter(view.obstacles.values()).most_common(1)[0][0]]
+        raise ConflictError(f"no device can be changed; for most, {why}")
+    if problem := wrong_region(view.twin.scenario, view.twin.members):
+        raise ConflictError(problem)
 
 
 class RequestHandler:
@@ -76,17 +92,21 @@ class RequestHandler:
     def _create(self, request: Request, view: FleetView, job: Job) -> None:
         """Make a rollout of the operator's own values."""
         self._require_ready(view)
+        _require_steerable(view)
         twin = view.twin
         untouchable = left_alone(view, self._state)
         check_abilities(request.config, twin.definition.abilities)
         # An operator may ask a pinned device again.
         candidates = Candidates(twin, pinned={}, untouchable=untouchable, is_advice=False)
         settings = candidates.realised(with_changes(twin, twin.settings, request.config))
+        check_legal(request.config, twin.scenario)
         targets = candidates.targets(settings)
         if not targets:
-            others = f"; {len(untouchable)} are silent or still on trial" if untouchable else ""
+            others = (
+                f"; {len(untouchable)} are silent, on trial or not steerable" if untouchable else ""
+            )
             raise ConflictError(
-                f"every device that can be changed already has these values{others}"
+                f"every device that can be changed already has these values, or may not{others}"
             )
         reason = request.reason or "an operator asked for it"
         before = forecast(twin, twin.settings)
@@ -100,6 +120,7 @@ class RequestHandler:
         """Start a proposed rollout, unless its forecast has worsened since it was shown."""
         rollout = self._named_rollout(request, allowed_statuses=("proposed",))
         self._require_ready(view)
+        _require_steerable(view)
         present = {member.name for member in view.twin.members} - left_alone(view, self._state)
         targets = {step.device: step.target for step in rollout.steps if step.device in present}
         if not targets:

@@ -202,8 +202,8 @@ class Driver:
 
     @property
     def _trial_s(self) -> float | None:
-        """A trial lasts for the remaining waves and the closing, if devices can time one."""
-        if not self._abilities.goes_back_by_itself:
+        """A trial lasts for the remaining waves and the closing, if anything can time one."""
+        if not (self._abilities.goes_back_by_itself or self._abilities.times_trials):
             return None
         rollout = self._rollout
         waves_left = len(rollout.waves) - rollout.wave

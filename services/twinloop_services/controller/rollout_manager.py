@@ -69,7 +69,8 @@ class RolloutManager:
             is_advice=is_advice,
         )
         journal.rollout = rollout
-        if (is_probe and not is_advice) or view.control.mode == "advise":
+        must_wait = view.control.mode == "advise" or view.can_only_be_advised
+        if must_wait or (is_probe and not is_advice):
             return journal.record_decision(
                 view, trigger, "propose", plan.code, reason, number, plan
             )

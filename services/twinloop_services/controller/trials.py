@@ -52,7 +52,7 @@ def can_outbid(state: ControlState, version: int) -> bool:
 def left_alone(view: FleetView, state: ControlState) -> set[str]:
     """The devices that no rollout may touch now. Trials that have ended are dropped from ``state``.
 
-    These are the silent ones, those whose version cannot be outbid, and those still on an old
+    These are the silent ones, those that cannot be steered or outbid, and those still on an old
     trial, whose values a new command would make permanent.
     """
     state.on_trial = {
@@ -63,7 +63,8 @@ def left_alone(view: FleetView, state: ControlState) -> set[str]:
         for member in view.twin.members
         if not can_outbid(state, member.summary.profile.config_version)
     }
-    return view.silent | stuck | state.on_trial.keys()
+    unsteerable = set() if view.can_only_be_advised else view.obstacles.keys()
+    return view.silent | stuck | unsteerable | state.on_trial.keys()
 
 
 def is_on_trial(step: Step, device: DeviceState, version: int) -> bool:

@@ -13,6 +13,7 @@ from twinloop_sim.kpis import Goal, format_number
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
 from twinloop_streams.twin.calibration import observed_kpis
+from twinloop_streams.twin.inferred import wrong_region
 
 HOLD_KINDS = ("silent", "fault", "learning", "blind", "fidelity", "dwell")
 # The fewest windows on which fidelity or a goal is judged. Fewer would react sooner, but to noise.
@@ -57,6 +58,8 @@ def find_distrust(view: FleetView) -> Hold | None:
     calibration = view.twin.calibration
     if calibration.fault:
         return Hold("fault", f"the fleet cannot be simulated: {calibration.fault}")
+    if problem := wrong_region(view.twin.scenario, view.twin.members):
+        return Hold("fault", problem)
     if calibration.version - calibration.drifted_at < LEARNING_WINDOWS:
         return _hold_while_learning(view)
     if "delivery_pct" not in calibration.fidelity:

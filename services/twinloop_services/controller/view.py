@@ -10,6 +10,7 @@ from twinloop_streams.log.catalogue import CALIBRATION, DEVICE_STATE
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.runtime.fleets import load_twin, load_windows
 from twinloop_streams.twin.calibration import FleetDefinition, Window
+from twinloop_streams.twin.obstacles import obstacle_of
 from twinloop_streams.twin.twin import Twin
 
 
@@ -50,6 +51,18 @@ class FleetView:
             for member in self.twin.members
             if not is_live(member, self.now, self.window_s)
         }
+
+    @cached_property
+    def obstacles(self) -> dict[str, str]:
+        """For each device that cannot be changed, the code of why."""
+        abilities = self.definition.abilities
+        found = {m.name: obstacle_of(m.summary.profile, abilities) for m in self.twin.members}
+        return {name: code for name, code in found.items() if code}
+
+    @property
+    def can_only_be_advised(self) -> bool:
+        """Whether no device can be changed. Advice is then for an operator to carry out by hand."""
+        return bool(self.obstacles) and len(self.obstacles) == len(self.twin.members)
 
     def device(self, name: str) -> DeviceState:
         """A device's latest state, or an empty one if it is unknown."""

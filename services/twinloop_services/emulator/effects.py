@@ -47,6 +47,17 @@ def _weak_downlinks(network: Network, random: Random) -> Network:
     return _with(network, downlink_loss=is_deaf * random.uniform(0.3, 0.6, len(network)))
 
 
+def _chance_of_batches(network: Network, _: int, random: Random) -> Network:
+    """The engine makes as many events as are expected, but a real site's number is by chance."""
+    batches = network.effects.batches
+    assert batches is not None
+    expected = batches.share * network.frames / batches.devices
+    in_batches = batches.share * random.poisson(expected) / expected
+    load = 1 - batches.share + in_batches
+    network = replace(network, period_s=network.period_s / load)
+    return _with(network, batches=replace(batches, share=in_batches / load))
+
+
 def _daily(network: Network, interval: int, _: Random) -> Network:
     assert network.jammer is not None
     wave = math.sin(2 * math.pi * interval / _DAY_INTERVALS)
@@ -72,10 +83,11 @@ _LASTING: dict[str, Callable[[Network, Random], Network]] = {
     "weak-downlinks": _weak_downlinks,
 }
 _PASSING: dict[str, Callable[[Network, int, Random], Network]] = {
+    "batches": _chance_of_batches,
     "daily": _daily,
     "blockages": _blockages,
 }
-EFFECTS = (*_LASTING, *_PASSING)
+EFFECTS = tuple(_LASTING | _PASSING)
 
 
 def check_effects(names: Collection[str], scenario: Scenario) -> None:

@@ -120,7 +120,7 @@ class Connection:
         client = broker.client()
         self._client = client
         client.on_connect = self._on_connect
-        client.on_subscribe = lambda *_: self._answered.set()
+        client.on_subscribe = self._on_subscribe
         if on_message:
 
             def deliver(_client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
@@ -141,6 +141,11 @@ class Connection:
             client.subscribe([(topic, QOS) for topic in self._subscriptions])
         else:
             self._answered.set()
+
+    def _on_subscribe(self, _client: Any, _data: Any, _id: int, reasons: Any, _: Any) -> None:
+        if any(reason.is_failure for reason in reasons):
+            self._refusal = f"refused a subscription to {self._subscriptions}"
+        self._answered.set()
 
     @property
     def is_connected(self) -> bool:

@@ -120,7 +120,7 @@ def _start_bridge(fleet: str | None, settings: Settings, log: Log, broker: Broke
         connector, broker = _servers(settings)[fleet]
         client_id = f"{client_id}-{fleet}"
     is_congested = _congestion_check(log, settings)
-    share = settings.mqtt.share
+    share = None if fleet else settings.mqtt.share  # The Things Stack refuses shared topics
     return Bridge(log, broker, connector, wall_clock, client_id, share, is_congested, fleet)
 
 

@@ -7,12 +7,14 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from twinloop_services.connectors.iotlab.serial_logs import Patterns
+from twinloop_services.connectors.lorawan.server import NetworkServer
 from twinloop_services.connectors.protocol import Connector, ServerSettings
 from twinloop_services.connectors.registry import connector_for, read_server_settings
 from twinloop_services.controller.definitions import definition_of
 from twinloop_services.controller.records import Control
 from twinloop_services.monitoring.settings import InfluxSection
 from twinloop_services.mqtt.connection import Tls
+from twinloop_services.steering.operations import discovered
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section, read_document, validate
 from twinloop_sim.scenario.load import example_names, load_scenario
@@ -144,9 +146,15 @@ def load_settings(path: Path | None, flags: dict[str, Any], fleets: Sequence[str
 
 def load_fleets(settings: Settings) -> list[FleetDefinition]:
     """The definition of each configured fleet, with its scenario read from its file."""
-    abilities = {name: connector.abilities for name, connector in settings.connectors().items()}
+    connectors = settings.connectors()
     definitions = []
     for name, fleet in settings.fleets.items():
         scenario = load_scenario(fleet.scenario) if fleet.scenario else None
-        definitions.append(definition_of(name, scenario, fleet, abilities.get(name)))
+        connector = connectors.get(name)
+        definition = definition_of(
+            name, scenario, fleet, connector.abilities if connector else None
+        )
+        if isinstance(connector, NetworkServer) and connector.settings.api:
+            definition = discovered(definition, connector)
+        definitions.append(definition)
     return definitions

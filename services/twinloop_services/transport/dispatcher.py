@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from twinloop_services import metrics
+from twinloop_services.connectors.lorawan.server import NetworkServer
 from twinloop_services.connectors.native.connector import Native
 from twinloop_services.connectors.protocol import Connector, Outgoing, Publication
 from twinloop_services.connectors.topics import Topics
 from twinloop_services.controller.records import COMMANDS, Order
 from twinloop_services.mqtt.connection import Broker, Connection
+from twinloop_services.steering.steward import Steward
 from twinloop_sim.errors import TwinloopError
 from twinloop_streams.clock import Clock
 from twinloop_streams.log.catalogue import DEVICE_STATE, TELEMETRY
@@ -52,6 +54,11 @@ class Dispatcher:
         self._connection = Connection(broker)
         self._server_connections: dict[str, Connection] = {}
         self._commands = log.reader(COMMANDS, "dispatcher")
+        self._stewards = [
+            Steward(log, fleet, each.open_api(), each.settings, clock, self._commands.owns)
+            for fleet, (each, _) in self._servers.items()
+            if isinstance(each, NetworkServer) and each.settings.api
+        ]
         self.published = 0
 
     @property
@@ -61,6 +68,8 @@ class Dispatcher:
     def step(self, timeout_s: float = 0.0) -> bool:
         """Send a batch's unexpired commands, and then commit. Return whether there was a batch."""
         orders = [COMMANDS.decode(value) for _, value in self._commands.poll(_BATCH, timeout_s)]
+        for steward in self._stewards:
+            steward.step()
         if not orders:
             return False
         by_fleet = defaultdict(list)
@@ -90,11 +99,15 @@ class Dispatcher:
         One server that is down must not hold up other fleets. The controller will try again.
         """
         connector, _ = self._servers[fleet]
+        if connector.abilities.needs == "adr":
+            return  # its steward works from each device's last command
         commands = []
         for order in orders:
             state = DEVICE_STATE.get(self._log, f"{fleet}/{order.device}")
             agent_clock = state.agent if state else None
-            commands.append(Outgoing(fleet, order.device, order.command, agent_clock))
+            # To any other device, the agent's port may mean something else.
+            if agent_clock or connector.abilities.needs != "agent":
+                commands.append(Outgoing(fleet, order.device, order.command, agent_clock))
         if connector.abilities.confirms_by == "values":
             self._tell_device_stage(orders)  # first, so that no report can overtake it
         try:
@@ -128,4 +141,6 @@ class Dispatcher:
             connection.close()
         for connector, _ in self._servers.values():
             connector.close()
+        for steward in self._stewards:
+            steward.close()
         self._commands.close()

@@ -59,6 +59,13 @@ class Explanation:
     # dominate, as indoors.
     power_exponent: float = 0.3
     burst_s: float = 0.3  # how long a foreign frame lasts: LoRa's take from 0.05 to 1.5 s
+    # What a further copy of a packet is worth, where an independent try is 1. It takes another
+    # channel, but meets the same weather and obstacles.
+    copy_worth: float = 0.7
+
+    def tries(self, copies: ArrayLike) -> Floats:
+        """The independent tries that this many copies of a packet amount to."""
+        return 1 + self.copy_worth * (np.asarray(copies) - 1)
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,14 @@ class Chances:
     def total(self) -> Floats:
         """The chance that a frame survives all three."""
         return self.strong_enough * self.not_interfered * self.not_dropped
+
+    def repeated(self, tries: Floats) -> "Chances":
+        """The chances of a packet that has this many times as many tries."""
+        if np.all(tries == 1):
+            return self
+        strong = 1 - (1 - self.strong_enough) ** tries
+        arrives = 1 - (1 - self.strong_enough * self.not_interfered) ** tries
+        return Chances(strong, arrives / np.maximum(strong, 1e-12), self.not_dropped)
 
 
 def exposure(
@@ -111,6 +126,7 @@ class MeasuredLinks:
     interference_spread: Floats  # how far that share moves for each unit of interference_score
     usual_threshold_db: Floats  # the threshold of the frames that were measured
     usual_airtime_s: Floats  # the time on air of those frames
+    usual_copies: Floats  # of each of those packets; its losses were counted after them all
     frames: Floats  # how many frames the figures rest on
     days: Floats  # how many days the figures rest on
     day_share: Floats  # of the level's variance, the part that lies between days

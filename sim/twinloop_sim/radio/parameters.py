@@ -25,6 +25,10 @@ class Parameter:
     # What the controller tries on a live fleet: any value, only the lowest, or only those that a
     # scenario's [search] lists.
     advised: Literal["any", "lowest", "if listed"] = "any"
+    unsearched: Sequence[Value] = ()  # further values that may be set
+    needs_report: bool = False  # it is set only on a device that has shown that it has it
+    has_offsets: bool = True  # a twin's offsets vary with it; these are stored, so it cannot change
+    legal_most: Value | None = None  # a device is never asked for more
 
     def check(self, name: str, value: Any) -> Value:
         """Return the value in the parameter's own type. One that is not allowed is an error.
@@ -37,6 +41,8 @@ class Parameter:
         if self._accepts_type_of(value):
             if value in self.values:
                 return self.values[self.values.index(value)]
+            if value in self.unsearched:
+                return self.unsearched[self.unsearched.index(value)]
             if self.bounds and self.bounds[0] <= value <= self.bounds[1]:
                 return value
         raise InputError(f"{name} must be {self._describe_allowed()}{self.why}, not {value!r:.40}")
@@ -52,7 +58,10 @@ class Parameter:
             return "true or false"
         if self.bounds:
             return f"a number from {self.bounds[0]} to {self.bounds[1]}"
-        return f"a whole number from {self.values[0]} to {self.values[-1]}"
+        allowed = [*self.values, *self.unsearched]
+        if len(allowed) > 1 and allowed[-1] - allowed[0] >= len(allowed):
+            return f"one of {', '.join(map(str, allowed))}"
+        return f"a whole number from {allowed[0]} to {allowed[-1]}"
 
 
 def check_values(parameters: Mapping[str, Parameter], values: Mapping[str, Any]) -> Config:

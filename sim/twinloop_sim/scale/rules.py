@@ -1,7 +1,8 @@
 """Local rules, which each device follows by itself, and the fleet-wide behaviour that emerges."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import count, islice
 
 import numpy as np
 from scipy.special import ndtri
@@ -29,6 +30,8 @@ class Seen:
     delivered: Ints
     transmissions: Ints
     best_snr_db: Floats  # of its last 20 frames that arrived; NaN if none did
+    heard_at_setting: Ints | int = SNR_HISTORY  # frames that arrived since its settings changed
+    highest: Mapping[str, float] = field(default_factory=dict)  # value of each parameter
 
 
 Rule = Callable[[Seen, Mapping[str, float]], Mapping[str, Floats]]
@@ -67,8 +70,8 @@ def _apply_changes(
         if np.size(values) not in (1, len(network)):
             raise InputError(f"the rule gave {np.size(values)} values for {len(network)} devices")
         allowed = parameters[name].values
-        rounded = np.rint(np.where(np.isnan(values), settings[name], values))
-        changed[name] = np.clip(rounded, float(allowed[0]), float(allowed[-1]))
+        clipped = np.clip(np.rint(values), float(allowed[0]), float(allowed[-1]))
+        changed[name] = np.where(np.isnan(values), settings[name], clipped)
     if broken := broken_order(parameters, changed):
         raise InputError(f"the rule set {broken[0]} above {broken[1]}")
     return changed
@@ -91,18 +94,39 @@ def follow_rule(
     scenario = network.scenario
     assert scenario.rule is not None
     rule = own or _find_rule(scenario.rule.name)
+    steps = outcomes_under(rule, network, settings, parameters, seed, engine)
+    for outcome in islice(steps, scenario.rule.steps):
+        means = {name: float(np.mean(values)) for name, values in outcome.settings.items()}
+        yield outcome.tally(), means
+
+
+def outcomes_under(
+    rule: Rule,
+    network: Network,
+    settings: Settings,
+    parameters: Mapping[str, float],
+    seed: int,
+    engine: Engine,
+) -> Iterator[Outcome]:
+    """One run after another, without end, with the rule changing the settings between them."""
     random = np.random.default_rng([seed, _SNR_STREAM])
+    highest = {name: each.values[-1] for name, each in network.scenario.parameters.items()}
     current: dict[str, Floats] = {
         name: np.zeros(len(network)) + values for name, values in settings.items()
     }
-    for step in range(scenario.rule.steps):
+    heard = np.zeros(len(network), dtype=int)
+    for step in count():
         outcome = engine(network, current, draw_traffic(network, seed + step))
-        yield outcome.tally(), {name: float(values.mean()) for name, values in current.items()}
+        yield outcome
+        heard = heard + outcome.delivered
         seen = Seen(
             settings=dict(current),
             sent=outcome.sent,
             delivered=outcome.delivered,
             transmissions=outcome.transmissions,
             best_snr_db=_draw_best_snr_db(network, current["tx_power_dbm"], outcome, random),
+            heard_at_setting=heard,
+            highest=highest,
         )
         current = _apply_changes(network, current, rule(seen, parameters))
+        heard = heard * np.all([current[name] == seen.settings[name] for name in current], axis=0)

@@ -20,7 +20,7 @@ from twinloop_sim.radio.parameters import (
     complete_config,
 )
 from twinloop_sim.radio.propagation import EXPONENTS, LogDistance
-from twinloop_sim.radio.regions import Region, packaged_regions
+from twinloop_sim.radio.regions import Region, region_named
 from twinloop_sim.scenario.sections import (
     ANY_CASE,
     Backhaul,
@@ -201,7 +201,7 @@ class Scenario(Section):
 
     @property
     def region(self) -> Region:
-        return packaged_regions()[self.lorawan.region]
+        return region_named(self.lorawan.region, has_dwell=self.lorawan.dwell)
 
     @property
     def path_loss(self) -> LogDistance:

@@ -9,7 +9,7 @@ from twinloop_sim.backhaul.models import DelayModel, Kind
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.files.documents import Section
 from twinloop_sim.radio.parameters import Parameter
-from twinloop_sim.radio.regions import packaged_regions
+from twinloop_sim.radio.regions import EITHER, packaged_regions
 from twinloop_sim.technologies.registry import built_in_rules
 
 MAX_CHANNELS = 64  # as many as US915 has for uplinks at 125 kHz
@@ -17,8 +17,9 @@ _ANY_NUMBER = (-1e12, 1e12)  # bounds so wide that they only keep the arithmetic
 
 
 def _known_region(name: Any) -> str:
-    if str(name).upper() not in packaged_regions():
-        raise InputError(unknown("region", str(name), packaged_regions()))
+    for each in str(name).split(EITHER):
+        if each.upper() not in packaged_regions():
+            raise InputError(unknown("region", each, packaged_regions()))
     return str(name).upper()
 
 
@@ -129,6 +130,7 @@ class Lorawan(Section):
     """The settings of a LoRaWAN network. Other technologies ignore them."""
 
     region: Annotated[str, BeforeValidator(_known_region)] = "EU868"
+    dwell: bool = True  # whether frames are limited to 400 ms, in AS923 and AU915
     channels: int = Field(8, ge=1, le=MAX_CHANNELS)
     receive_paths: int = Field(8, ge=1, le=100_000)
     capture: bool = True

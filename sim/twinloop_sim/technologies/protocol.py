@@ -65,6 +65,7 @@ class Heard:
 
     region: str | None
     channels: int | None
+    configs: Sequence[Config] = ()
 
 
 class Technology(Protocol):
@@ -169,3 +170,7 @@ class Technology(Protocol):
     ) -> "Settings":
         """The nearest settings at which each device may send its largest payload."""
         return settings
+
+    def keeps_to_law(self, network: "Network", today: "Settings", settings: "Settings") -> Bools:
+        """For each device, whether new settings keep to its region's limits, or come nearer."""
+        return np.ones(len(network), dtype=bool)

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from twinloop_sim.radio.regions import NARROW_KHZ
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.messages.device import Frame, Reception, Report, Telemetry, Uplink
 
 MAX_WINDOW_FRAMES = 100  # a window closes at this many, however short it has been
 # A device or its server may choose these anew for each frame. That is no new configuration.
-SET_FOR_EACH_FRAME = ("spreading_factor", "coding_rate", "confirmed")
+SET_FOR_EACH_FRAME = ("spreading_factor", "coding_rate", "confirmed", "bandwidth_khz")
+_MOST_COPIES = 15
 _CONFIRMED_MEMORY = 20  # frames; fewer would follow a real change sooner, and waver more
 
 
@@ -21,6 +23,7 @@ def _frame_of(state: DeviceState, report: Report, telemetry: Telemetry, missed: 
         spreading_factor=(report.config or {}).get("spreading_factor"),
         tx_power_dbm=state.profile.config.get("tx_power_dbm"),
         uplink=uplink,
+        nb_trans=min(max(int(state.profile.config.get("nb_trans", 1)), 1), _MOST_COPIES),
     )
 
 
@@ -44,6 +47,8 @@ def add_late_frame(state: DeviceState, report: Report, telemetry: Telemetry) -> 
 def usual_settings(state: DeviceState, report: Report) -> dict[str, Any]:
     """A frame's settings, with ``confirmed`` as most of the device's recent frames have it."""
     config = dict(report.config or {})
+    if "spreading_factor" in config and "bandwidth_khz" in state.profile.config:
+        config.setdefault("bandwidth_khz", NARROW_KHZ)  # only a wide frame names it
     if "confirmed" in config:
         gain = 1 / min(state.totals.reports, _CONFIRMED_MEMORY)
         state.confirmed_share += gain * (bool(config["confirmed"]) - state.confirmed_share)

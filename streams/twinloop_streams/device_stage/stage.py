@@ -5,6 +5,7 @@ from copy import copy
 from typing import Any
 
 from twinloop_sim.radio.parameters import Config
+from twinloop_sim.radio.regions import common_regions
 from twinloop_streams.device_stage import frames, sequence
 from twinloop_streams.device_stage.evidence import (
     AT_BOOT,
@@ -17,7 +18,7 @@ from twinloop_streams.device_stage.evidence import (
 )
 from twinloop_streams.device_stage.state import DeviceState, Evidence, Summary
 from twinloop_streams.limits import MAX_CONFIG_KEYS
-from twinloop_streams.messages.device import Ack, Command, Report, Telemetry
+from twinloop_streams.messages.device import Ack, Command, Report, Telemetry, Told
 
 DEFAULT_WINDOW_S = 10.0  # shorter windows show a change sooner, and load the fleet stage more
 WINDOW_PACKETS = 20  # a window with fewer says too little about delivery
@@ -35,6 +36,8 @@ def update_device(
     if telemetry.awaited:  # it comes from the dispatcher, so it is no sign of life
         _await(state, telemetry.awaited)
         return []
+    if telemetry.told:  # nor is this
+        return _take_told(state, telemetry.told)
     state.last_seen = max(state.last_seen, telemetry.received)
     state.agent = telemetry.agent or state.agent
     summaries = _take_ack(state, telemetry.ack) if telemetry.ack else []
@@ -150,7 +153,7 @@ def _await(state: DeviceState, command: Command) -> None:
 def _version_of(state: DeviceState, report: Report) -> int | None:
     """The version that a report gives, or that of the awaited command if it shows its values."""
     awaited = state.awaited
-    if awaited and report.config and awaited.config.items() <= report.config.items():
+    if awaited and awaited.config.items() <= (state.profile.config | (report.config or {})).items():
         state.awaited = None
         return awaited.version
     return report.config_version
@@ -177,13 +180,30 @@ def _add_totals(state: DeviceState, report: Report, before: Report) -> None:
 
 def _update_profile(state: DeviceState, report: Report, region: str | None) -> None:
     profile = state.profile
-    profile.region = region
+    profile.region = region and common_regions(profile.region, region)
+    profile.has_agent = state.agent is not None
     profile.simulated = report.simulated
     profile.position_m = report.position_m or profile.position_m
     profile.voltage_v = report.voltage_v or profile.voltage_v
     if report.payload_bytes is not None:
         largest_bytes = profile.largest_payload_bytes or 0
         profile.largest_payload_bytes = max(report.payload_bytes, largest_bytes)
+
+
+def _take_told(state: DeviceState, told: Told) -> list[Summary]:
+    """Take on what a server says. The fleet stage hears of it at once, if it knows the device."""
+    profile = state.profile
+    before = copy(profile)
+    state.name = told.name or state.name
+    state.downlink_problem = told.problem or state.downlink_problem
+    if told.battery_pct is not None:
+        state.battery_pct = told.battery_pct
+    if told.obstacle is not None:
+        profile.obstacle = told.obstacle
+    profile.region = told.region or profile.region
+    profile.position_m = told.position_m or profile.position_m
+    summaries = _take_config(state, told.config, None)
+    return [*summaries, _summarise(state)] if state.summaries and profile != before else summaries
 
 
 def _take_ack(state: DeviceState, ack: Ack) -> list[Summary]:

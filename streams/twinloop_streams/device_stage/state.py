@@ -72,6 +72,8 @@ class Profile(Struct, omit_defaults=True, gc=False):
     region: str | None = None
     simulated: bool = False
     adr: bool = False  # a LoRaWAN server may change its rate and power
+    has_agent: bool = False  # it has sent a message of our agent through its LoRaWAN server
+    obstacle: str | None = None  # as its server has told
 
 
 class DeviceState(Struct, omit_defaults=True, gc=False):
@@ -99,6 +101,9 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     summaries: int = 0
     frames: list[Frame] = []  # of the open window
     confirmed_share: float = 0.0  # of its recent frames
+    name: str | None = None  # these three are as its server has told
+    battery_pct: float | None = None
+    downlink_problem: str | None = None
 
 
 class Summary(Struct, frozen=True, gc=False):

@@ -1,16 +1,26 @@
 """Feeds one window's LoRaWAN frames to the learners of noise, outages and links."""
 
+import math
 from collections.abc import Sequence
 
+from twinloop_sim.radio.regions import NARROW_KHZ
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.observed import Surroundings
 from twinloop_streams.learners.frame_links.outages import find_outages
+from twinloop_streams.messages.device import Frame
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.sampler import Rates
 from twinloop_streams.twin.twin import Twin
 
 _EAGER_LINKS = 20  # in each window, those with most new frames are fitted before they are due
 _COLLISION_FADE = 0.9  # for each window: a memory of about 10 evens out the simulation's noise
+
+
+def _as_narrow(frame: Frame, assumed_dbm: float) -> None:
+    """A wide frame tells as much of its link as a narrow one with less power would."""
+    if (widths := frame.uplink.bandwidth_khz / NARROW_KHZ) > 1:
+        power_dbm = assumed_dbm if frame.tx_power_dbm is None else frame.tx_power_dbm
+        frame.tx_power_dbm = power_dbm - 10 * math.log10(widths)
 
 
 def _add_frames(twin: Twin, rows: Sequence[int]) -> None:
@@ -23,6 +33,8 @@ def _add_frames(twin: Twin, rows: Sequence[int]) -> None:
     for row in rows:
         member = twin.members[row]
         member.link = member.link or Link()
+        for frame in member.frames:
+            _as_narrow(frame, twin.default_config["tx_power_dbm"])
         member.link.add(member.frames, noise, int(twin.configs[row]["spreading_factor"]))
         member.frames = []
 

@@ -17,13 +17,12 @@ _PER_WINDOW = 32  # devices are pooled into at most this many errors
 _CLIP = 6.0  # standard deviations, so that one wild device cannot pass for a drift
 _LEAST_WINDOWS = 3  # of history, before a drift can be called
 _LEAST_SUBWINDOW = 5  # errors on each side of a change; this is River's default
-_LEAST_SCORE = (
-    5.0  # deviations of a window's mean; a normal one passes it once in a million windows
-)
-_LONGEST_LOOK = 4  # the latest windows, whose mean is compared with that of those before
+# In deviations of a window's mean. A normal one passes it once in a million windows.
+_LEAST_SCORE = 5.0
+_LONGEST_LOOK = 10  # the latest windows, whose mean is compared with that of those before
 _SCATTER_MEMORY = 100  # windows
 _PRIOR_WINDOWS = 2.0  # that the scatter of independent devices counts for
-_KEPT_MEANS = 24
+_KEPT_MEANS = 40
 
 
 def _pooled(errors: Floats) -> list[float]:

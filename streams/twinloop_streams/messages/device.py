@@ -79,6 +79,10 @@ class Abilities(Struct, frozen=True, omit_defaults=True, kw_only=True):
     # A device shows that it has obeyed by the command's version, or only by its reported values.
     confirms_by: Literal["version", "values"] = "version"
     commands_per_s: float | None = None  # for the whole fleet
+    # What a device behind a LoRaWAN server must have shown, before it is sent anything.
+    needs: Literal["nothing", "agent", "adr"] = "nothing"
+    times_trials: bool = False  # a device cannot undo a trial, but its connector can
+    least_margin_db: float | None = None  # its server will not weaken a link below this
 
 
 class AgentClock(Struct, frozen=True, array_like=True, gc=False):
@@ -102,6 +106,19 @@ class Uplink(Struct, frozen=True, array_like=True, gc=False):
     frequency_hz: int  # 0 if it is not known
     receptions: list[Reception]  # the best first
     adr: bool = False  # the server may change the device's rate and power
+    bandwidth_khz: int = 125
+
+
+class Told(Struct, frozen=True, omit_defaults=True, gc=False):
+    """What a server says of a device, other than in its uplinks. None tells nothing."""
+
+    config: dict[str, bool | int | float] | None = None
+    obstacle: str | None = None  # the code of why it cannot be steered, or "" if it can
+    region: str | None = None
+    name: str | None = None
+    position_m: list[float] | None = None
+    battery_pct: float | None = None
+    problem: str | None = None  # with a downlink
 
 
 class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -117,6 +134,7 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     agent: AgentClock | None = None
     uplink: Uplink | None = None
     awaited: Command | None = None  # it was sent to a device that confirms by its values
+    told: Told | None = None
 
 
 class DeadLetter(Struct, frozen=True):
@@ -137,5 +155,6 @@ class Frame(Struct, array_like=True, gc=False):
     time: float
     missed: int  # the frames just before it that never arrived
     spreading_factor: int | None
-    tx_power_dbm: float | None  # only an agent reports it
+    tx_power_dbm: float | None  # only an agent reports it, or a server that steers
     uplink: Uplink
+    nb_trans: int = 1

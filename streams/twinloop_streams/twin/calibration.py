@@ -37,6 +37,9 @@ class FleetDefinition(Struct, frozen=True):
     scenario: dict[str, Any] | None = None  # None: work it out from the telemetry
     control: dict[str, Any] = {}
     abilities: Abilities = Abilities()  # of its connector
+    # What its server has told: the latitude and longitude of (0, 0), and its gateways' places.
+    origin: tuple[float, float] | None = None
+    gateways_m: dict[str, tuple[float, float, float]] = {}
 
 
 class Member(Struct, omit_defaults=True, gc=False):

@@ -35,7 +35,7 @@ def natural_order(name: str) -> list[tuple[int, str]]:
 def _nearest_simulated(parameter: Parameter, value: Value) -> Value:
     if parameter.bounds:
         return min(max(value, _LEAST_POWER_DBM), _MOST_POWER_DBM)
-    options = parameter.simulated or parameter.values
+    options = parameter.simulated or (*parameter.values, *parameter.unsearched)
     if value in options:
         return value
     return min(options, key=lambda option: abs(option - value))

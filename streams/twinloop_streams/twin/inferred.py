@@ -1,11 +1,14 @@
 """The scenario of a fleet: the one that it was given, or one worked out from its telemetry."""
 
+from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
 from statistics import median
 
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import validate
 from twinloop_sim.limits import MAX_DURATION_S
+from twinloop_sim.radio.regions import EITHER, common_regions
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.technologies.protocol import Heard, Technology
 from twinloop_sim.technologies.registry import technologies
@@ -37,16 +40,33 @@ def check_technology(scenario: Scenario, members: Sequence[Member]) -> None:
         raise InputError(f"its scenario is {scenario.technology}, but its devices are {others[0]}")
 
 
+def region_heard(members: Sequence[Member]) -> str | None:
+    """The region of most members, or the several that their frequencies leave open."""
+    counts = Counter(filter(None, (member.summary.profile.region for member in members)))
+    rarest_first = sorted(counts, key=counts.__getitem__)
+    return reduce(common_regions, rarest_first) if counts else None
+
+
+def wrong_region(scenario: Scenario, members: Sequence[Member]) -> str | None:
+    """Say so if the scenario has another region's limits than the devices must keep to."""
+    heard, stated = region_heard(members), scenario.lorawan.region
+    if heard is None or set(heard.split(EITHER)) & set(stated.split(EITHER)):
+        return None
+    return f"its scenario is in {stated}, but its devices are in {heard}; set lorawan.region"
+
+
 def _heard(members: Sequence[Member]) -> Heard:
     """The region and the number of channels that the members' frames show."""
-    regions = (member.summary.profile.region for member in members)
     links = [member.link for member in members if member.link]
     channels = [
         len(link.channels_hz)
         for link in links
         if link.frames >= _FRAMES_FOR_CHANNELS and all(link.channels_hz)
     ]
-    return Heard(region=next(filter(None, regions), None), channels=max(channels, default=None))
+    configs = [member.summary.profile.config for member in members]
+    return Heard(
+        region=region_heard(members), channels=max(channels, default=None), configs=configs
+    )
 
 
 def _infer_scenario(members: Sequence[Member]) -> Scenario:

@@ -18,9 +18,10 @@ ENDS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)  # the quantiles that bound 
 _EXPLANATIONS = 8 * DRAWS  # more would steady the interval's ends, and slow each answer
 # A step of spreading factor gains 2 to 3 dB, and a radio's steps of power are as uneven.
 _STEP_GAINS = (2 / 2.5, 3 / 2.5)
-# The ranges that two unknowns of ``Explanation`` are drawn from. Wider ones widen the intervals.
+# The ranges that three unknowns of ``Explanation`` are drawn from. Wider ones widen the intervals.
 _POWER_EXPONENTS = (0.1, 0.5)
 _BURSTS_S = (0.05, 1.5)
+_COPY_WORTHS = (0.4, 1.0)
 _SHARED_WEATHER = 0.5  # the correlation between two links' days
 # A coming day may be of a season that was not seen. A LoRa link loses about 1 dB for each 10 °C.
 _SEASON_DB = 1.5
@@ -43,6 +44,7 @@ def _spread_evenly(random: np.random.Generator) -> Floats:
 def _explanations(links: MeasuredLinks, changes_power: bool) -> Iterator[Explanation]:
     random = np.random.default_rng(0)
     gain, interference, exponent, burst, cut = (_spread_evenly(random) for _ in range(5))
+    copy_worth = np.interp(_spread_evenly(random), [0, 1], _COPY_WORTHS)
     for number in range(_EXPLANATIONS):
         yield Explanation(
             draw=1 + number % DRAWS,
@@ -52,6 +54,7 @@ def _explanations(links: MeasuredLinks, changes_power: bool) -> Iterator[Explana
             interference_score=12**0.5 * (interference[number] - 0.5),
             power_exponent=float(np.interp(exponent[number], [0, 1], _POWER_EXPONENTS)),
             burst_s=float(np.exp(np.interp(burst[number], [0, 1], np.log(_BURSTS_S)))),
+            copy_worth=float(copy_worth[number]),
         )
 
 

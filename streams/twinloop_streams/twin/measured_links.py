@@ -1,6 +1,6 @@
 """The members' learned links, in the form that the simulator takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Literal
 
@@ -18,6 +18,8 @@ from twinloop_streams.twin.calibration import Member
 
 # The long run over the conditions that were seen, or the conditions of the last windows.
 Horizon = Literal["typical", "now"]
+
+Places = Mapping[str, Sequence[float]]
 
 _PRESENT_FRAMES = 60  # that the present rests on
 _DRAW_SCORES = np.append(0.0, ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
@@ -88,6 +90,7 @@ def _long_run_row(member: Member, link: Link, assumed_dbm: float) -> dict[str, A
         "interference_spread": shape.interference_spread,
         "usual_threshold_db": tally.threshold_db,
         "usual_airtime_s": tally.airtime_s,
+        "usual_copies": link.copies,
         "frames": tally.frames,
         "days": tally.days,
         "day_share": min(max(day_share, _LEAST_DAY_SHARE), _MOST_DAY_SHARE),
@@ -137,29 +140,37 @@ def _behind_best_db(members: Sequence[Member], gateways: dict[str, int]) -> Floa
     return behind_db
 
 
-def _with_gateways_heard(network: Network, members: Sequence[Member], best_db: Floats) -> Network:
+def _with_gateways_heard(
+    network: Network, members: Sequence[Member], best_db: Floats, placed_m: Places
+) -> Network:
     """Where more gateways were heard than the scenario has, frames collide at the real ones."""
     names = sorted(
         {each.name for member in members if member.link for each in member.link.gateways}
     )
-    if len(names) <= len(network.gateways_m) or len(names) * len(members) > _MOST_PAIRS:
+    has_more = len(names) > len(network.gateways_m) or any(name in placed_m for name in names)
+    if not has_more or len(names) * len(members) > _MOST_PAIRS:
         nominal_db = network.loss_db - network.loss_db.min(axis=1, keepdims=True)
         return replace(network, loss_db=best_db[:, None] + nominal_db)
     behind_db = _behind_best_db(members, {name: place for place, name in enumerate(names)})
     return replace(
         network,
-        gateways_m=np.resize(network.gateways_m, (len(names), 3)),  # their places are not known
+        gateways_m=np.array([placed_m.get(name, network.gateways_m[0]) for name in names]),
         gateway_index=np.broadcast_to(np.arange(len(names)), behind_db.shape),
         loss_db=best_db[:, None] + behind_db,
     )
 
 
 def with_measured_links(
-    network: Network, members: Sequence[Member], horizon: Horizon, assumed_dbm: float
+    network: Network,
+    members: Sequence[Member],
+    horizon: Horizon,
+    assumed_dbm: float,
+    placed_m: Places,
 ) -> Network:
     """The network, with the links of those members that were learned from their frames.
 
     :param assumed_dbm: the power of a device that does not report its own
+    :param placed_m: where those gateways are that a server has told of
     """
     if not any(map(is_fitted, members)):
         return network
@@ -168,7 +179,7 @@ def with_measured_links(
     measured_db = -links.levels_db[:, 0, MIDDLE] - receiver_db - network.scenario.hardware.noise_dbm
     best_db = np.where(links.is_known, measured_db, network.loss_db.min(axis=1))
     return replace(
-        _with_gateways_heard(network, members, best_db),
+        _with_gateways_heard(network, members, best_db, placed_m),
         fading_db=np.where(links.is_known, np.maximum(links.spread_db, 1.0), network.fading_db),
         measured=replace(links, loss_db=best_db),
     )

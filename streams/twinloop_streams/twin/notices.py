@@ -5,11 +5,15 @@ from datetime import UTC, datetime
 
 from msgspec import Struct
 
+from twinloop_sim.radio.regions import EITHER
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import NOISY_DB
+from twinloop_streams.messages.device import Abilities
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.causes import NamedOutage, causes_of, name_outages
+from twinloop_streams.twin.inferred import wrong_region
 from twinloop_streams.twin.measured_links import has_unknown_power
+from twinloop_streams.twin.obstacles import OBSTACLES, obstacle_of
 from twinloop_streams.twin.twin import Twin
 
 _NOTABLE_PCT = 5.0  # of the frames sent; ordinary networks lose a few percent without a reason
@@ -90,9 +94,11 @@ def _link_notices(link: Link) -> Iterator[tuple[str, str]]:
         )
 
 
-def device_notices(member: Member) -> list[Notice]:
+def device_notices(member: Member, abilities: Abilities) -> list[Notice]:
     """The warnings about one device."""
     found = list(_link_notices(member.link)) if member.link else []
+    if obstacle := obstacle_of(member.summary.profile, abilities):
+        found.append(("not_steerable", f"it cannot be changed: {OBSTACLES[obstacle]}"))
     for field, problem in member.nonsense.items():
         found.append(("implausible_value", f"its {field} {problem}; nothing is learned from it"))
     if has_unknown_power(member):
@@ -116,6 +122,14 @@ def fleet_notices(twin: Twin) -> Iterator[Notice]:
                 f"{_gateway(gateway)} has up to {max(noisy.values()):.0f} dB more noise at "
                 f"{_megahertz(noisy)} than on its quiet channels",
             )
+    if EITHER in (region := twin.scenario.lorawan.region):
+        yield Notice(
+            "region_ambiguous",
+            f"its frequencies fit {' and '.join(region.split(EITHER))}, so the strictest limits "
+            "are kept to; a scenario, or region under [server], can say which it is",
+        )
+    if problem := wrong_region(twin.scenario, twin.members):
+        yield Notice("region_differs", problem)
     assumed = sum(
         "tx_power_dbm" not in member.summary.profile.config and not has_unknown_power(member)
         for member in twin.members
@@ -127,4 +141,4 @@ def fleet_notices(twin: Twin) -> Iterator[Notice]:
             f"as {twin.default_config['tx_power_dbm']} dBm; a scenario can say otherwise",
         )
     for member in twin.members:
-        yield from device_notices(member)
+        yield from device_notices(member, twin.definition.abilities)

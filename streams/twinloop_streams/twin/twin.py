@@ -148,7 +148,9 @@ class Twin:
         """Build the calibrated network anew, with what was learned since ``network`` was used."""
         network = calibrated_network(self.nominal, self.members, self.calibration)
         assumed_dbm = self.default_config["tx_power_dbm"]
-        network = with_measured_links(network, self.members, self.horizon, assumed_dbm)
+        network = with_measured_links(
+            network, self.members, self.horizon, assumed_dbm, self.definition.gateways_m
+        )
         site = self.calibration.site
         if not (site.ensemble.steps and self.members):
             return network
@@ -179,7 +181,7 @@ class Twin:
 
     @cached_property
     def _parameters(self) -> Mapping[str, Parameter]:
-        return self.scenario.parameters
+        return {name: each for name, each in self.scenario.parameters.items() if each.has_offsets}
 
     def offset(self, kpi: str, situation: Floats) -> tuple[float, float]:
         """What the physics gets wrong in a situation, and the deviation of that, both warped."""

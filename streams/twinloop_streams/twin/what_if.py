@@ -26,6 +26,7 @@ from twinloop_streams.twin import estimates, measured_answer
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
+from twinloop_streams.twin.under_rule import mean_of, settings_under
 
 # A fleet of a few devices needs more than its scenario's duration for the simulation's own noise
 # to be small: this many packets leave a quarter of a point.
@@ -164,12 +165,14 @@ def what_if(
     ``duration_s``, ``resolution``, ``focus`` and ``backhaul`` change the scenario's keys of those
     names, where they are given.
 
-    :param config: settings that are laid over each device's own; it may also give ``gateways``
+    :param config: settings that are laid over each device's own; it may also give ``gateways``,
+        or a ``rule`` that chooses the settings
     :param devices: keys that are laid over the scenario's section of that name
     :param horizon: whether the site is taken as in the long run, or as in the last windows
     """
     twin = twin.at(horizon)
     config = dict(config)
+    rule = config.pop("rule", None)
     given = {
         "duration_s": duration_s,
         "resolution": resolution,
@@ -185,12 +188,22 @@ def what_if(
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
     present = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
     settings = with_changes(twin, present, config)
+    if rule is None:
+        return _answer(twin, network, settings, seed, engine, "tx_power_dbm" in config)
+    _check_size(network, load_engine(engine))
+    moments = settings_under(rule, network, settings, seed)
+    return mean_of([_answer(twin, network, each, seed, engine, False) for each in moments])
+
+
+def _answer(
+    twin: Twin, network: Network, settings: Settings, seed: int, engine: str, changes_power: bool
+) -> Estimate:
+    """:param changes_power: whether the power is a new one, or whatever each device has today"""
     estimate = _simulate(twin, network, settings, seed, load_engine(engine))
     cautions = list(estimates.cautions(twin))
     if network.rivals and engine == "ns3":
         cautions.append("ns-3 leaves out weak downlinks, and any cycle of the interference")
     if network.measured:
-        changes_power = "tx_power_dbm" in config
         cautions[:0] = measured_answer.cautions(
             network.measured, settings, changes_power=changes_power
         )

@@ -124,6 +124,7 @@ def test_uplinks_come_in_and_a_command_goes_out_and_waits_for_the_next_uplink(
             (sent,) = wait_until(lambda: downlinks)
             if kind == "chirpstack":
                 data = sent.pop("data")
+                assert datetime.fromisoformat(sent.pop("expiresAt")).timestamp() > time.time()
                 assert sent == {"devEui": EUI, "confirmed": False, "fPort": 199}
             else:
                 data = sent["downlinks"][0].pop("frm_payload")

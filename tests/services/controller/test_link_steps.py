@@ -2,13 +2,18 @@
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from tests.support.lorawan import Device, events, learn, replayed
+from tests.support.mac_devices import MacDevice
+from tests.support.steered import SteeredRig
 from twinloop_services.controller.candidates import Candidates, live_values
 from twinloop_services.controller.link_steps import LinkSteps
-from twinloop_services.controller.records import ControlState
+from twinloop_services.controller.records import DESIRED, ControlState
 from twinloop_services.controller.triggers import LEARNING_WINDOWS, find_trigger
 from twinloop_sim import load_scenario
+from twinloop_streams.log.catalogue import FLEETS
+from twinloop_streams.messages.device import Abilities
 
 
 def advice(recorded):
@@ -107,3 +112,13 @@ def test_a_completed_step_leads_to_another_search_once_it_is_learned_from():
 
     assert trigger(LEARNING_WINDOWS - 1) is None
     assert trigger(LEARNING_WINDOWS)[0] == "step"
+
+
+def test_devices_that_have_shown_no_agent_are_never_commanded():
+    with SteeredRig("chirpstack", [MacDevice(-19.0, adr=False)], mode="auto") as rig:
+        agent_only = structs.replace(rig.definition, abilities=Abilities(needs="agent"))
+        rig.log.append([FLEETS.record("plant", agent_only)])
+        rig.run(45)
+        job = rig.ask("create", config={"spreading_factor": 11})
+        assert (job.status, list(DESIRED.values(rig.log))) == ("refused", [])
+        assert "has not shown our agent" in job.reason

@@ -101,12 +101,4 @@ def test_a_probe_waits_for_approval_teaches_the_twin_and_is_undone():
     rig.ask("approve", rollout=1)
     assert "undone as planned" in rig.finish_rollout().outcome
     assert all((values == before[name]).all() for name, values in rig.fleet.settings.items())
-    assert (
-        len(
-            {
-                tuple(each.situation[:5])
-                for each in rig.twin.calibration.offsets.residuals["delivery_pct"]
-            }
-        )
-        >= 4
-    )
+    assert len({tuple(lesson.situation[:5]) for lesson in rig.twin.calibration.site.lessons}) == 2

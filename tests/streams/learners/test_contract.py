@@ -69,7 +69,7 @@ def teach_batching(learner, _, random):
 
 def teach_ensemble(learner, _, random):
     values = learner.predict(2)
-    simulated = values[:, :1] ** 3 + values[:, :1] + random.normal(0, 0.02, (len(values), 1))
+    simulated = 2 * values[:, :1] + random.normal(0, 0.02, (len(values), 1))
     slopes = slopes_of(values, simulated)
     learner.learn(Comparison(["x"], np.array([2.0]), np.array([0.05]), simulated, slopes))
 

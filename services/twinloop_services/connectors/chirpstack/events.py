@@ -9,11 +9,12 @@ from typing import Any
 from twinloop_services.connectors.lorawan.receptions import read_reception
 from twinloop_services.connectors.lorawan.uplinks import ServerUplink
 from twinloop_services.connectors.protocol import Event
-from twinloop_streams.messages.device import Reception
+from twinloop_streams.messages.device import Reception, Told
 
 # Where an event and its gateways' entries may give a time, the most trusted first.
 _EVENT_TIME_KEYS = ("time", "publishedAt", "_timestamp", "_date")
-_GATEWAY_TIME_KEYS = ("nsTime", "time", "gwTime")
+_DOWNLINK_CODES = ("DOWNLINK", "EXPIRED", "F_CNT_DOWN")
+_GATEWAY_TIME_KEYS = ("time", "gwTime")
 
 
 def _lora_settings(tx_info: Event) -> Event:
@@ -23,9 +24,17 @@ def _lora_settings(tx_info: Event) -> Event:
     return lora or tx_info.get("loRaModulationInfo") or {}
 
 
+def _bandwidth_hz(given: Any) -> float:
+    """Version 3 gives kilohertz."""
+    bandwidth = float(given or 0)
+    return bandwidth * 1e3 if bandwidth < 1e4 else bandwidth
+
+
 def _candidate_times(event: Event, gateways: list[Event]) -> list[Any]:
     own = [event.get(key) for key in _EVENT_TIME_KEYS]
-    return own + [gateway.get(key) for key in _GATEWAY_TIME_KEYS for gateway in gateways]
+    # An event's own time may be a gateway's unchecked GPS time, so the server's comes before it.
+    servers = [gateway.get("nsTime") for gateway in gateways]
+    return servers + own + [gateway.get(key) for key in _GATEWAY_TIME_KEYS for gateway in gateways]
 
 
 def _reception(gateway: Event) -> Reception:
@@ -51,6 +60,8 @@ def read_uplink(event: Event) -> ServerUplink | None:
         times=times,
         receptions=[_reception(gateway) for gateway in gateways],
         adr=event.get("adr") is True,
+        region=event.get("regionConfigId"),
+        bandwidth_hz=_bandwidth_hz(lora.get("bandwidth")),
         frequency_hz=tx_info.get("frequency", 0),
         spreading_factor=lora.get("spreadingFactor"),
         data_rate=event.get("dr", tx_info.get("dr", 0)),
@@ -84,4 +95,16 @@ def sign_of_life(event: Event) -> str | None:
     is_join = "devAddr" in event and "rxInfo" not in event
     if "deviceInfo" in event and (is_join or event.get("acknowledged")):
         return event["deviceInfo"]["devEui"]
+    return None
+
+
+def read_news(event: Event) -> tuple[str, Told] | None:
+    """The device, and what a ``status`` or a ``log`` event tells of it."""
+    has_level = not (event.get("externalPowerSource") or event.get("batteryLevelUnavailable"))
+    if "batteryLevel" in event and has_level:
+        battery_pct = min(max(float(event["batteryLevel"]), 0.0), 100.0)
+        return event["deviceInfo"]["devEui"], Told(battery_pct=battery_pct)
+    if str(event.get("code")).startswith(_DOWNLINK_CODES):
+        problem = f"{event['code']}: {event.get('description', '')}"[:200]
+        return event["deviceInfo"]["devEui"], Told(problem=problem)
     return None

@@ -12,13 +12,14 @@ from msgspec.structs import replace
 from twinloop_services.connectors.agent import clock_of, decode_compact
 from twinloop_services.connectors.lorawan.receptions import best_first
 from twinloop_sim.files.times import parse_time
-from twinloop_sim.radio.regions import packaged_regions
+from twinloop_sim.radio.regions import NARROW_KHZ, region_called, region_named, regions_at
 from twinloop_sim.technologies.lorawan.phy import SPREADING_FACTORS
 from twinloop_streams.messages.device import Ack, Reception, Report, Telemetry, Uplink
 from twinloop_streams.messages.names import check_name
 
 AGENT_PORT = 199  # the LoRaWAN port that the C agent's messages travel on
-_US915_FROM_HZ = 900e6  # between the EU868 band, which ends at 870 MHz, and US915, from 902 MHz
+_USUAL_REGION = "EU868"  # for a frame that tells neither its region nor its frequency
+_WIDE_KHZ = (250, 500)
 _MAX_FREQUENCY_HZ = 1e10  # far above any LoRaWAN band, so from here on it counts as unknown
 
 
@@ -32,7 +33,9 @@ class ServerUplink:
     times: list[Any]  # candidates, the most trusted first
     receptions: list[Reception]
     adr: bool = False
+    region: Any = None  # the server's own name for it
     frequency_hz: Any
+    bandwidth_hz: Any = None
     spreading_factor: Any
     data_rate: Any = 0
     coding_rate: Any
@@ -57,10 +60,13 @@ def _payload_bytes(payload: str) -> int:
 def _config(uplink: ServerUplink, region: str) -> dict[str, Any]:
     """Those of the device's settings that the frame shows."""
     config: dict[str, Any] = {"confirmed": bool(uplink.confirmed)}
-    factor_by_data_rate = dict(enumerate(packaged_regions()[region].data_rates))
-    factor = uplink.spreading_factor or factor_by_data_rate.get(uplink.data_rate)
+    factor, bandwidth_khz = uplink.spreading_factor, round(float(uplink.bandwidth_hz or 0) / 1e3)
+    if not factor:
+        factor, bandwidth_khz = region_named(region).rates.get(uplink.data_rate, (None, 0))
     if factor in SPREADING_FACTORS:
         config["spreading_factor"] = factor
+    if bandwidth_khz in _WIDE_KHZ:
+        config["bandwidth_khz"] = bandwidth_khz
     # Servers write the coding rates 1 to 4 as "4/5" to "4/8", or as "CR_4_5" to "CR_4_8".
     if rate := re.search(r"4[/_]([5-8])", str(uplink.coding_rate)):
         config["coding_rate"] = int(rate[1]) - 4
@@ -88,14 +94,16 @@ def as_telemetry(uplink: ServerUplink, fleet: str, received: float) -> Telemetry
 
     :param received: the time to use if the uplink has none of its own
     """
-    region = "US915" if float(uplink.frequency_hz) >= _US915_FROM_HZ else "EU868"
+    named = region_called(str(uplink.region))
+    region = named or regions_at(float(uplink.frequency_hz)) or _USUAL_REGION
     time = next((parse_time(stamp) for stamp in uplink.times if stamp), None)
     receptions = best_first(uplink.receptions)
     report = _frame_report(uplink, region, time, receptions)
     frequency_hz = round(float(uplink.frequency_hz))
     if not 0 < frequency_hz < _MAX_FREQUENCY_HZ:
         frequency_hz = 0
-    on_air = Uplink(frequency_hz, receptions, uplink.adr)
+    bandwidth_khz = (report.config or {}).get("bandwidth_khz", NARROW_KHZ)
+    on_air = Uplink(frequency_hz, receptions, uplink.adr, bandwidth_khz)
     device = check_name("device", uplink.device)
     telemetry = Telemetry(fleet, device, time or received, report, region=region, uplink=on_air)
     if uplink.port == AGENT_PORT:

@@ -3,6 +3,7 @@
 import json
 
 from twinloop_services.connectors.lorawan.server import NetworkServer
+from twinloop_services.connectors.lorawan.steering import Steering
 from twinloop_services.connectors.lorawan.uplinks import AGENT_PORT
 from twinloop_services.connectors.protocol import Event, Publication
 from twinloop_services.connectors.things_stack import events
@@ -14,6 +15,12 @@ class ThingsStack(NetworkServer):
     kind = "things-stack"
     read_uplink = staticmethod(events.read_uplink)
     sign_of_life = staticmethod(events.sign_of_life)
+    read_news = staticmethod(events.read_news)
+
+    def open_api(self) -> Steering:
+        from twinloop_services.connectors.things_stack.api import ThingsStackApi
+
+        return ThingsStackApi(self.settings)
 
     @staticmethod
     def recognises(event: Event) -> bool:
@@ -24,9 +31,11 @@ class ThingsStack(NetworkServer):
 
     @property
     def filters(self) -> list[str]:
-        return [f"{self._topic_of('+')}/{event}" for event in ("up", "join", "down/ack")]
+        kinds = ("up", "join", "down/ack", "down/failed")
+        return [f"{self._topic_of('+')}/{kind}" for kind in kinds]
 
-    def downlink(self, device: str, payload_base64: str) -> Publication:
+    def downlink(self, device: str, payload_base64: str, expires: int | None) -> Publication:
+        """This server cannot let a downlink expire, but the agent ignores one that has."""
         downlink = {"f_port": AGENT_PORT, "frm_payload": payload_base64, "priority": "NORMAL"}
         body = {"downlinks": [downlink]}
         return f"{self._topic_of(device)}/down/push", json.dumps(body).encode()

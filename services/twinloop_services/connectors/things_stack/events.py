@@ -6,7 +6,7 @@ The server leaves out a field whose value is zero, so a missing counter or data 
 from twinloop_services.connectors.lorawan.receptions import read_reception
 from twinloop_services.connectors.lorawan.uplinks import ServerUplink
 from twinloop_services.connectors.protocol import Event
-from twinloop_streams.messages.device import Reception
+from twinloop_streams.messages.device import Reception, Told
 
 
 def _reception(metadata: Event) -> Reception:
@@ -23,7 +23,7 @@ def _reception(metadata: Event) -> Reception:
 
 def read_uplink(event: Event) -> ServerUplink | None:
     """The frame that an event tells of, or None for another kind of event."""
-    if "uplink_message" not in event:
+    if "uplink_message" not in event or event.get("simulated"):  # a test, from the console
         return None
     message = event["uplink_message"]
     ids = event["end_device_ids"]
@@ -40,6 +40,8 @@ def read_uplink(event: Event) -> ServerUplink | None:
             *(metadata.get("time") for metadata in gateways),
         ],
         receptions=[_reception(metadata) for metadata in gateways],
+        region=message.get("version_ids", {}).get("band_id"),
+        bandwidth_hz=lora.get("bandwidth"),
         frequency_hz=settings.get("frequency", 0),
         spreading_factor=lora.get("spreading_factor"),
         data_rate=None,
@@ -55,3 +57,12 @@ def sign_of_life(event: Event) -> str | None:
     if "join_accept" in event or "downlink_ack" in event:
         return event["end_device_ids"]["device_id"]
     return None
+
+
+def read_news(event: Event) -> tuple[str, Told] | None:
+    """The device, and why a downlink to it failed."""
+    if "downlink_failed" not in event:
+        return None
+    error = event["downlink_failed"].get("error", {})
+    problem = f"{error.get('name', 'failed')}: {error.get('message_format', '')}"[:200]
+    return event["end_device_ids"]["device_id"], Told(problem=problem)

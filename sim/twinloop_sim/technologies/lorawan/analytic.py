@@ -27,6 +27,7 @@ _FEWEST_SAMPLES = 200
 _MOST_SAMPLES = 12_000
 
 _SECOND_WINDOW_DELAY_S = 2  # from the end of the uplink
+_MEAN_REPEAT_WAIT_S = 2
 
 
 class Aloha:
@@ -39,11 +40,12 @@ class Aloha:
         matched = match_measured_links(network, settings)
         network = matched.network
         self._network = network
-        self._escapes_other_loss = (1 - matched.frame_loss) * (1 - matched.packet_loss)
+        self._matched = matched
+        self._copies = np.broadcast_to(settings["nb_trans"], len(network)).astype(int)
         self._random = np.random.default_rng([seed, _SAMPLING_STREAM])
         self._offered = offered_by(network, settings)
         self._factor = np.broadcast_to(settings["spreading_factor"], len(network)).astype(int)
-        self._power_dbm = np.broadcast_to(settings["tx_power_dbm"], len(network))
+        self._power_dbm = np.broadcast_to(phy.narrow_power_dbm(settings), len(network))
 
         self.contention = load_erlangs(network, self._offered)
         self.load_erlangs: Floats | None = self.contention
@@ -120,7 +122,7 @@ class Aloha:
         overlaps = busiest_hz * 2 * offered.frame_s.max() / channels
         pairs_per_frame = overlaps * min(_RECEIVING_GATEWAYS, len(self._near_cells))
         count = int(np.clip(_MOST_PAIRS / pairs_per_frame, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        running_hz = np.cumsum(offered.rate_hz[devices])
+        running_hz = np.cumsum((offered.rate_hz / self._copies)[devices])
         return devices[running_hz.searchsorted(running_hz[-1] * self._random.random(count))]
 
     def _draw_links(self, senders: Ints) -> tuple[Ints, Floats]:
@@ -132,9 +134,20 @@ class Aloha:
         loss_db += links.fading_db[:, None] * self._random.standard_normal(loss_db.shape)
         return gateways, loss_db
 
-    def _share_received(self, devices: Ints) -> float:
-        """The share of these devices' frames that some gateway receives."""
+    def _share_received(self, devices: Ints) -> tuple[float, float]:
+        """The share of these devices' packets that arrive, and the mean copies that came first."""
         senders = self._draw_senders(devices)
+        arrived, waited = np.zeros(len(senders)), np.zeros(len(senders))
+        for copy in range(self._copies[senders].max()):
+            rows = np.flatnonzero(self._copies[senders] > copy)
+            is_first = (1 - arrived[rows]) * self._frame_chance(senders[rows])
+            arrived[rows] += is_first
+            waited[rows] += copy * is_first
+        share = np.mean(arrived * (1 - self._matched.packet_loss[senders]))
+        return float(share), float(waited.sum() / max(arrived.sum(), 1e-12))
+
+    def _frame_chance(self, senders: Ints) -> Floats:
+        """Draw a frame of each sender, and give the chance that some gateway receives it."""
         gateways, loss_db = self._draw_links(senders)
         is_audible = loss_db <= self._offered.budget_db[senders, None]
         power = from_db(self._power_dbm[senders, None] - loss_db)
@@ -142,7 +155,7 @@ class Aloha:
         paths = self._network.scenario.lorawan.receive_paths
         finds_path = 1 - blocking(self.contention, paths)[gateways]
         missed = 1 - (is_audible & is_captured) * finds_path
-        return float(np.mean((1 - missed.prod(axis=1)) * self._escapes_other_loss[senders]))
+        return (1 - missed.prod(axis=1)) * (1 - self._matched.frame_loss[senders])
 
     def _latency_s(self, devices: Ints) -> Floats:
         """The time on air, and the wait behind earlier packets that the duty cycle holds back."""
@@ -167,9 +180,12 @@ class Aloha:
     def of(self, devices: Ints) -> Steady:
         """The steady state of these devices, which all get the same chance for a frame."""
         accepted = self._offered.accepted[devices]
+        copies = self._copies[devices]
+        share, copies_lost = self._share_received(devices)
+        repeat_s = self._offered.spacing_s[devices] / copies + _MEAN_REPEAT_WAIT_S
         return Steady(
-            delivery=accepted * self._share_received(devices),
-            transmissions=accepted,
-            latency_ms=1e3 * self._latency_s(devices),
-            awake_s=accepted[:, None] * self._awake_s(devices),
+            delivery=accepted * share,
+            transmissions=accepted * copies,
+            latency_ms=1e3 * (self._latency_s(devices) + copies_lost * repeat_s),
+            awake_s=(accepted * copies)[:, None] * self._awake_s(devices),
         )

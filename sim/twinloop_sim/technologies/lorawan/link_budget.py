@@ -31,8 +31,10 @@ def _only_transmitting(airtime_s: Floats, rows: int) -> Floats:
 
 
 def frame_charge(network: Network, settings: Settings) -> Floats:
-    """What sending one frame takes from each device's battery, in millicoulombs."""
-    state_s = _only_transmitting(uplink_airtime_s(network, settings), len(network))
+    """What sending one packet takes from each device's battery, in millicoulombs."""
+    state_s = _only_transmitting(
+        uplink_airtime_s(network, settings) * settings["nb_trans"], len(network)
+    )
     return 1e3 * network.energy_j(state_s, settings) / network.voltage_v + _LEAST_CHARGE
 
 
@@ -48,23 +50,28 @@ def _relative_charge(network: Network, factor: Floats, power_dbm: Floats) -> Flo
 def by_link_budget(
     network: Network, today: Settings, values: Mapping[str, Sequence[Value]]
 ) -> Iterator[Settings]:
-    """For each of ``PRICES``, give each device its cheapest spreading factor and power.
+    """For each of ``PRICES``, give each device its cheapest spreading factor, power and copies.
 
     The settings come in order from frugal to safe.
 
     :param today: the present settings.
     :param values: what each parameter may be set to.
     """
-    candidates = list(product(values["spreading_factor"], values["tx_power_dbm"]))
-    factor, power_dbm = np.array(candidates).T
+    candidates = product(
+        values["spreading_factor"], values["tx_power_dbm"], values.get("nb_trans", [1])
+    )
+    factor, power_dbm, copies = np.array(list(candidates)).T
     budget_db = power_dbm - network.scenario.hardware.noise_dbm - phy.required_snr_db(factor)
     # From here on, there is a row for each device and a column for each candidate.
     margin_db = budget_db - network.loss_db.min(axis=1, keepdims=True)
     # The logarithm makes a nearly dead link dear, so that no device is given up for cheapness.
     risk = -log_ndtr(margin_db / np.maximum(network.fading_db, _LEAST_FADING_DB)[:, None])
+    risk = np.where(copies > 1, -np.log1p(1e-12 - (-np.expm1(-risk)) ** copies), risk)
     least_margin_db = np.minimum(network.margins_db(today), _RESERVE_DB)[:, None]
     is_too_weak = margin_db < least_margin_db - 1e-6
-    cost = _relative_charge(network, factor, power_dbm) + np.where(is_too_weak, _FORBIDDEN, 0.0)
+    cost = copies * _relative_charge(network, factor, power_dbm) + np.where(
+        is_too_weak, _FORBIDDEN, 0.0
+    )
     for price, confirmed in product(PRICES, values.get("confirmed", [today["confirmed"]])):
         choice = (cost + price * risk).argmin(axis=1)
         yield {
@@ -73,4 +80,5 @@ def by_link_budget(
             "tx_power_dbm": power_dbm[choice],
             "coding_rate": min(values.get("coding_rate", [1])),
             "confirmed": confirmed,
+            "nb_trans": copies[choice] if "nb_trans" in values else today["nb_trans"],
         }

@@ -26,9 +26,9 @@ class Offered:
     """What each device puts on the air."""
 
     frame_s: Floats
-    spacing_s: Floats  # the least that the duty cycle allows between two frames
+    spacing_s: Floats  # the least that the duty cycle allows between two packets
     accepted: Floats  # the share of its packets that its queue has room for
-    rate_hz: Floats
+    rate_hz: Floats  # of its frames, with the copies
     budget_db: Floats  # the loss at which its frames stop arriving
 
 
@@ -46,17 +46,18 @@ def offered_by(network: Network, settings: Settings) -> Offered:
     scenario = network.scenario
     frame_s = uplink_airtime_s(network, settings)
     spacing_s = frame_s * 100 / (scenario.lorawan.duty_cycle_pct or scenario.region.duty_cycle_pct)
+    spacing_s = spacing_s * settings["nb_trans"]
     load = spacing_s / network.period_s
     accepted = np.minimum(1 / load, 1.0)
     if scenario.devices.arrivals == "poisson" and load.max() > _LIGHT_LOAD:
         accepted = np.minimum(_accepted_by_queue(load, network.queue_packets), accepted)
     snr_db = phy.required_snr_db(settings["spreading_factor"])
-    budget_db = settings["tx_power_dbm"] - scenario.hardware.noise_dbm - snr_db
+    budget_db = phy.narrow_power_dbm(settings) - scenario.hardware.noise_dbm - snr_db
     return Offered(
         frame_s=frame_s,
         spacing_s=spacing_s,
         accepted=accepted,
-        rate_hz=accepted / network.period_s,
+        rate_hz=accepted * settings["nb_trans"] / network.period_s,
         budget_db=budget_db + np.zeros_like(load),
     )
 

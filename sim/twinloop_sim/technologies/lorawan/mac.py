@@ -60,6 +60,7 @@ NODE = np.dtype(
         ("fading_db", np.float64),
         ("rate", np.int64),  # the spreading factor, less 7
         ("confirmed", np.int64),
+        ("most_attempts", np.int64),  # at one packet
         ("frame_us", np.int64),
         ("loss_chance", np.float64),  # of each transmission
         ("packet_loss_chance", np.float64),  # of a packet, with all its retransmissions
@@ -88,7 +89,6 @@ class Rules(NamedTuple):
     duration_us: int
     queue_packets: int
     channels: int
-    max_transmissions: int
     pause: float  # silence after a frame, in frame lengths
     gateway_pause: tuple[float, float]  # likewise, for each receive window
     burst_us: float  # the jammer's mean burst
@@ -125,9 +125,9 @@ def _best_answering_link(air: Air, heard: Ints, count: int, window_opens: int) -
 
 
 @step
-def _exchange_ends(node: Any, packets: Records, now: int, answered: bool, rules: Rules) -> int:
-    """Retransmit a confirmed packet that got no answer, or else go on to the next packet."""
-    if node.confirmed and not answered and node.attempts < rules.max_transmissions:
+def _exchange_ends(node: Any, packets: Records, now: int, answered: bool) -> int:
+    """Send a packet again, until it is answered or has no attempts left."""
+    if not answered and node.attempts < node.most_attempts:
         shortest, longest = _ACK_TIMEOUT_US
         node.event = FRAME_STARTS
         return max(now, node.silent_until) + shortest + int(uniform(node) * (longest - shortest))
@@ -163,7 +163,7 @@ def _frame_ends(air: Air, node: Any, packets: Records, heard: Ints, now: int, ru
             return opens
     second_opens = _listen_in_vain(node, opens, rules)
     closes = _listen_in_vain(node, second_opens, rules)
-    return _exchange_ends(node, packets, closes, False, rules)
+    return _exchange_ends(node, packets, closes, False)
 
 
 @step
@@ -186,9 +186,9 @@ def _window_opens(air: Air, node: Any, packets: Records, now: int, rules: Rules)
                 node.next_downlink += 1
             if arrives:
                 spend(node, RX, now, end, rules.duration_us)
-                return _exchange_ends(node, packets, end, True, rules)
+                return _exchange_ends(node, packets, end, True)
     later = _listen_in_vain(node, now, rules)
-    return later if window == 0 else _exchange_ends(node, packets, later, False, rules)
+    return later if window == 0 else _exchange_ends(node, packets, later, False)
 
 
 @step

@@ -34,6 +34,7 @@ def uplink_airtime_s(network: Network, settings: Settings) -> Floats:
         settings["spreading_factor"],
         coding_rate=settings["coding_rate"],
         crc=settings["crc"],
+        bandwidth_hz=1e3 * np.asarray(settings["bandwidth_khz"]),
     )
 
 
@@ -41,7 +42,7 @@ def needed_level_db(network: Network, settings: Settings) -> Floats:
     """The threshold of each measured link, allowing for any move of the device or a gateway."""
     assert network.measured is not None
     moved_db = network.loss_db.min(axis=1) - network.measured.loss_db
-    return threshold_db(settings["spreading_factor"], settings["tx_power_dbm"]) + moved_db
+    return threshold_db(settings["spreading_factor"], phy.narrow_power_dbm(settings)) + moved_db
 
 
 def measured_chances(network: Network, settings: Settings, how: Explanation) -> Chances:
@@ -49,7 +50,9 @@ def measured_chances(network: Network, settings: Settings, how: Explanation) -> 
     links = network.measured
     assert links is not None
     level_db = needed_level_db(network, settings)
-    return links.chances(level_db, uplink_airtime_s(network, settings), how)
+    chances = links.chances(level_db, uplink_airtime_s(network, settings), how)
+    copies = np.where(links.was_confirmed, links.usual_copies, settings["nb_trans"])
+    return chances.repeated(how.tries(copies) / how.tries(links.usual_copies))
 
 
 def _lift_links(network: Network, settings: Settings, chance: Floats) -> tuple[Floats, Floats]:
@@ -60,7 +63,7 @@ def _lift_links(network: Network, settings: Settings, chance: Floats) -> tuple[F
     assert network.measured is not None
     snr_db = phy.required_snr_db(settings["spreading_factor"])
     sensitivity_dbm = network.scenario.hardware.noise_dbm + snr_db
-    budget_db = np.broadcast_to(settings["tx_power_dbm"] - sensitivity_dbm, len(network))
+    budget_db = np.broadcast_to(phy.narrow_power_dbm(settings) - sensitivity_dbm, len(network))
     margins_db = budget_db[:, None] - network.loss_db
     fading_db = np.maximum(network.fading_db, 1e-3)
     least_margin_db = fading_db * ndtri(np.clip(chance, 1 - _HIGHEST_CHANCE, _HIGHEST_CHANCE))
@@ -84,6 +87,9 @@ def match_measured_links(network: Network, settings: Settings) -> Matched:
     # A confirmed device's losses were counted after its retransmissions, so they take a packet.
     chances = measured_chances(network, settings, Explanation())
     each_frame = np.where(links.was_confirmed, 1.0, chances.strong_enough * chances.not_interfered)
+    # The engine's copies are independent, so each gets the chance that adds up to the packet's.
+    copies = np.where(settings["confirmed"], 1, settings["nb_trans"])
+    each_frame = 1 - (1 - each_frame) ** (1 / copies)
     each_packet = np.where(links.was_confirmed, chances.total, chances.not_dropped)
 
     # Where the links carry more than was measured, the surplus is dropped at random.

@@ -1,5 +1,7 @@
 """LoRa time on air, and the levels at which frames are received."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -52,9 +54,19 @@ def required_snr_db(spreading_factor: ArrayLike) -> Floats:
     return -7.5 - 2.5 * (np.asarray(spreading_factor) - 7)
 
 
-def symbol_s(spreading_factor: ArrayLike, bandwidth_hz: float = UPLINK_BANDWIDTH_HZ) -> Floats:
+def extra_noise_db(settings: Mapping[str, ArrayLike]) -> Floats:
+    """How much more noise a receiver lets in than at 125 kHz."""
+    return 10 * np.log10(1e3 * np.asarray(settings["bandwidth_khz"]) / UPLINK_BANDWIDTH_HZ)
+
+
+def narrow_power_dbm(settings: Mapping[str, ArrayLike]) -> Floats:
+    """The power that falls in 125 kHz. It decides both a frame's SNR and its harm to others."""
+    return np.asarray(settings["tx_power_dbm"]) - extra_noise_db(settings)
+
+
+def symbol_s(spreading_factor: ArrayLike, bandwidth_hz: ArrayLike = UPLINK_BANDWIDTH_HZ) -> Floats:
     """How long one symbol lasts."""
-    return np.exp2(spreading_factor) / bandwidth_hz
+    return np.exp2(spreading_factor) / np.asarray(bandwidth_hz)
 
 
 def time_on_air_s(
@@ -63,7 +75,7 @@ def time_on_air_s(
     *,
     coding_rate: ArrayLike = 1,
     crc: ArrayLike = True,
-    bandwidth_hz: float = UPLINK_BANDWIDTH_HZ,
+    bandwidth_hz: ArrayLike = UPLINK_BANDWIDTH_HZ,
 ) -> Floats:
     """How long a frame with an explicit header lasts, by the SX1276 data sheet's formula.
 

@@ -45,7 +45,8 @@ def _microseconds(seconds: object) -> Records:
 def _set_uplinks(devices: Records, network: Network, settings: Settings) -> None:
     devices["rate"] = np.subtract(settings["spreading_factor"], phy.SPREADING_FACTORS[0])
     devices["confirmed"] = settings["confirmed"]
-    devices["power"] = from_db(settings["tx_power_dbm"])
+    devices["power"] = from_db(phy.narrow_power_dbm(settings))
+    devices["most_attempts"] = network.scenario.radio.attempts_allowed(network.scenario, settings)
     devices["fading_db"] = network.fading_db
     devices["frame_us"] = _microseconds(uplink_airtime_s(network, settings))
 
@@ -188,7 +189,6 @@ def _mac_rules(network: Network) -> mac.Rules:
         duration_us=round(network.duration_s * 1e6),
         queue_packets=network.queue_packets,
         channels=scenario.lorawan.channels,
-        max_transmissions=scenario.lorawan.max_transmissions,
         pause=_pause(scenario.lorawan.duty_cycle_pct or scenario.region.duty_cycle_pct),
         gateway_pause=(_pause(first_pct), _pause(second_pct)),
         burst_us=burst_us,

@@ -110,6 +110,7 @@ class LinkRecord(Saved, omit_defaults=True, gc=False):
     # The simulator's account of its collisions with its own fleet, over the last windows.
     audible: float = 0.0
     collided: float = 0.0
+    copies: float = 1.0  # of each packet, on average over the frames that it has learned from
 
     @property
     def heard(self) -> Records:
@@ -146,6 +147,9 @@ class LinkRecord(Saved, omit_defaults=True, gc=False):
             for frame, its_places in zip(frames, places, strict=True)
         ]
         added = np.array(rows, HEARD)
+        learned = len(self.heard) + (self.older.frames if self.older else 0)
+        surplus = sum(frame.nb_trans - self.copies for frame in frames)
+        self.copies += surplus / (learned + len(frames))
         if not self.history:
             self.since = float(added["time"][0])
         self.history += added.tobytes()

@@ -1,0 +1,1 @@
+"""Steering unmodified LoRaWAN devices through their network server's ADR."""
