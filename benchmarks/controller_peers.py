@@ -1,10 +1,7 @@
-"""The controller beside two peers: ChirpStack's ADR, and a search run in ns-3 itself."""
+"""The controller beside a search that is run in ns-3 itself."""
 
 from functools import partial
 
-import numpy as np
-
-from benchmarks.closed_loop import measure
 from twinloop_services.controller.candidates import goals_of, live_values
 from twinloop_services.controller.records import ROLLOUTS
 from twinloop_services.demo.loop import Loop
@@ -19,13 +16,11 @@ from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.online import Online
 from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria
-from twinloop_sim.technologies.lorawan import phy
 from twinloop_sim.technologies.wpan.ns3 import run_ns3
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.twin.sampler import Sampler
 
 INTERVALS = 24  # of 30 packets
-HISTORY, INSTALLATION_MARGIN_DB = 20, 10
 
 
 def controlled(scenario: Scenario, world: World, seed: int) -> Settings:
@@ -36,55 +31,6 @@ def controlled(scenario: Scenario, world: World, seed: int) -> Settings:
             if interval >= INTERVALS and all(rollout.ended for rollout in ROLLOUTS.values(log)):
                 break
         return loop.fleet.settings
-
-
-def with_adr(world: World, seed: int, uplinks: int = 30 * INTERVALS) -> Settings:
-    """ChirpStack's default rule, after every uplink. Devices join at SF12 and full power.
-
-    It is spared collisions and lost commands while it adapts.
-    """
-    network, random = world.network, np.random.default_rng(seed)
-    factors, powers_dbm = np.full(len(network), 12), np.full(len(network), 14)
-    for device, loss_db in enumerate(network.loss_db.min(axis=1)):
-        factor, power_dbm, history = 12, 14, list[float]()
-        for fade_db in random.normal(0, network.fading_db[device], uplinks):
-            snr_db = power_dbm - loss_db + fade_db - network.scenario.hardware.noise_dbm
-            if snr_db < (needed_db := float(phy.required_snr_db(factor))):
-                continue
-            history = [*history, min(snr_db, 11.0)][-HISTORY:]
-            steps, before = (
-                int((max(history) - needed_db - INSTALLATION_MARGIN_DB) / 3),
-                (factor, power_dbm),
-            )
-            if steps > 0:
-                faster = min(steps, factor - 7)
-                factor, power_dbm = factor - faster, max(power_dbm - 2 * (steps - faster), 2)
-            elif len(history) == HISTORY:
-                power_dbm = min(power_dbm - 2 * steps, 14)
-            history = history if (factor, power_dbm) == before else []
-        factors[device], powers_dbm[device] = factor, power_dbm
-    return network.scenario.device_config() | {
-        "spreading_factor": factors,
-        "tx_power_dbm": powers_dbm,
-    }
-
-
-def millijoules_per_packet(kpis: Kpis, scenario: Scenario) -> float:
-    return (kpis["power_mw"] or 0) * scenario.devices.period_s / (kpis["delivery_pct"] or 0) * 100
-
-
-def against_adr(seed: int, weights: dict[str, float]) -> tuple[float, float, float, float]:
-    """Delivery and energy a delivered packet, ours then ADR's. Our goal is ADR's delivery."""
-    scenario = load_scenario("vineyard")
-    world = World(scenario, seed)
-    (theirs,) = measure(world.network, [with_adr(world, seed)], 200_000)
-    scenario = scenario.changed(
-        {"goals": {"delivery_pct": f">{theirs['delivery_pct']:.2f}"}, "weights": weights}
-    )
-    (ours,) = measure(world.network, [controlled(scenario, world, seed)], 200_000)
-    delivery = (kpis["delivery_pct"] or 0.0 for kpis in (ours, theirs))
-    energy = (millijoules_per_packet(kpis, scenario) for kpis in (ours, theirs))
-    return next(delivery), next(energy), next(delivery), next(energy)
 
 
 def against_ns3_search(seed: int) -> str:
@@ -117,16 +63,7 @@ def against_ns3_search(seed: int) -> str:
     )
 
 
-def compare_with_adr() -> None:
-    for weights in {}, {"delivery_pct": 0.0, "latency_ms": 0.0}:
-        print(f"weights {weights}; seed; delivery and mJ a delivered packet, ours and then ADR's")
-        for seed in range(1, 6):
-            row = "{} {:8.1f}% {:6.2f} {:8.1f}% {:6.2f}".format(seed, *against_adr(seed, weights))
-            print(row, flush=True)
-
-
 def main() -> None:
-    compare_with_adr()
     for seed in range(1, 4):
         print(against_ns3_search(seed), flush=True)
 

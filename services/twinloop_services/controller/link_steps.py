@@ -39,7 +39,11 @@ def _may_be_weakened(member: Member, goal: float) -> bool:
         return False
     allowed_loss_pct = (1 - goal) * (100 - causes.outage)
     misses_goal_unexplained = causes.unknown > allowed_loss_pct
-    is_settled = link.present.frames_at_setting >= FRAMES_BEFORE_A_STEP
+    # A server's own ADR keeps moving the power, but tells us of it, so all those frames count.
+    profile = member.summary.profile
+    is_left_to_server = profile.obstacle == "" and not profile.config_version
+    frames = link.frames // 2 if is_left_to_server else 0
+    is_settled = max(link.present.frames_at_setting, frames) >= FRAMES_BEFORE_A_STEP
     return link.has_levels and is_settled and not misses_goal_unexplained
 
 
@@ -121,7 +125,9 @@ class LinkSteps:
         if (least_db := self._twin.definition.abilities.least_margin_db) is not None:
             margin_db = self._twin_now.network.margins_db(settings)
             is_allowed &= ~needs_proof | (margin_db >= least_db)
-        needs_proof |= fewer_copies > 0
+        # Fewer copies cannot strand a device, so the prediction itself is proof enough.
+        holds_up = self._chances[:, column] >= np.minimum(self._goal, self._chance_today)
+        is_allowed &= (fewer_copies <= 0) | holds_up
         is_allowed &= ~needs_proof | self._may_be_weakened
         rows = np.flatnonzero(is_allowed & needs_proof)
         if len(rows):

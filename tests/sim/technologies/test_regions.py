@@ -71,7 +71,13 @@ def test_frequencies_that_fit_several_regions_bring_the_strictest_limits_and_a_w
 
 
 def vineyard(*changes):
-    base = ["count=300", "radius_m=5000", "spreading_factor=7", "tx_power_dbm=14", "propagation.fading_db=6"]
+    base = [
+        "count=300",
+        "radius_m=5000",
+        "spreading_factor=7",
+        "tx_power_dbm=14",
+        "propagation.fading_db=6",
+    ]
     return simulate(load_scenario("vineyard", [*base, *changes])).kpis
 
 

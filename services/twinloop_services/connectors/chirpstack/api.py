@@ -71,7 +71,8 @@ class ChirpStackApi(Steering):
         self._profiles = api.DeviceProfileServiceStub(self._channel)
 
     def _call(self, method: Callable[..., Any], request: Any, doing: str) -> Any:
-        for attempt in range(ATTEMPTS):
+        attempt = 0
+        while True:
             try:
                 return method(request, metadata=self._metadata, timeout=TIMEOUT_S)
             except grpc.RpcError as error:
@@ -79,6 +80,7 @@ class ChirpStackApi(Steering):
                 if not isinstance(problem, UnavailableError) or attempt + 1 == ATTEMPTS:
                     raise problem from error
             time.sleep(FIRST_PAUSE_S * 2**attempt)
+            attempt += 1
 
     def _pages(self, method: Callable[..., Any], request: Any, doing: str) -> Iterator[Any]:
         request.limit = _PAGE
