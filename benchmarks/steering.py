@@ -35,10 +35,7 @@ def run(kind: str, seed: int, goal_pct: float | None) -> Result:
     }
     with SteeredRig(kind, devices, Scenario.model_validate(site), seed, mode="auto") as rig:
         rig.is_up = goal_pct is not None
-        rig.run(220)
-        if rig.is_up:
-            rig.ask("optimize")
-        rig.run(SETTLING_UPLINKS - 220)
+        rig.run(SETTLING_UPLINKS)
         for device in devices:
             device.delivered, device.energy_j = 0, 0.0
         rig.run(MEASURED_UPLINKS)
@@ -57,13 +54,13 @@ def run(kind: str, seed: int, goal_pct: float | None) -> Result:
 
 def main(kinds: Iterable[str] = SERVERS, seeds: Iterable[int] = range(1, 6)) -> None:
     print("Each pair is the server's ADR, and then the twin. The twin saves what energy it can.")
-    print("Its goal is the ADR's delivery or, where that is under 90%, 40% fewer losses.")
+    print("Its goal is 40% fewer losses than the ADR's, but at most the default of 90%.")
     print("server        seed  delivery %   worst device %  mJ a delivered packet")
     for kind in kinds:
         for seed in seeds:
             theirs = run(kind, seed, None)
             loss_pct = 100 - theirs.delivery_pct
-            ours = run(kind, seed, 100 - loss_pct * (0.6 if loss_pct > 10 else 1.0))
+            ours = run(kind, seed, min(100 - 0.6 * loss_pct, 90.0))
             print(
                 f"{kind:13} {seed:4}  {theirs.delivery_pct:5.1f} {ours.delivery_pct:5.1f}  "
                 f"{theirs.worst_pct:6.1f} {ours.worst_pct:6.1f}   {theirs.energy_mj:6.1f} "

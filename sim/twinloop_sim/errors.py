@@ -1,5 +1,6 @@
 """One error tree, arranged by what a caller would catch."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -31,6 +32,15 @@ class ConflictError(TwinloopError):
 
 class UnavailableError(TwinloopError):
     """Something outside Twinloop is missing or does not answer."""
+
+
+class TwinloopWarning(UserWarning):
+    """Part of an input was left out, assumed, or looks like a slip."""
+
+
+def warn(message: str) -> None:
+    """Say so, and go on. The command line prints these on standard error."""
+    warnings.warn(message, TwinloopWarning, stacklevel=2)
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

@@ -1,11 +1,12 @@
 """The KPIs: their names, which way is better, and goals on them."""
 
+import math
 import operator
 import re
 from dataclasses import dataclass
 from typing import Any
 
-from twinloop_sim.errors import InputError
+from twinloop_sim.errors import InputError, warn
 
 Kpis = dict[str, float | None]  # None where a KPI does not exist, as latency when nothing arrived
 Intervals = dict[str, tuple[float, float] | None]
@@ -55,6 +56,11 @@ class Goal:
         if found is None:
             raise InputError(f"{text[:80]!r} is not a goal; write it like 'delivery_pct>90'")
         return cls(found["kpi"].lower(), found["comparison"], float(found["bound"]))
+
+    def warn_if_a_share(self) -> None:
+        """A bound of 0.9 on delivery is nearly always meant as 90."""
+        if self.kpi.endswith("delivery_pct") and 0 < self.bound <= 1:
+            warn(f"the goal {self} is in percent; did you mean {100 * self.bound:g}?")
 
     @property
     def is_floor(self) -> bool:
@@ -109,3 +115,35 @@ def format_kpis(*stages: Kpis) -> str:
             numbers = " to ".join(format_number(value) for value in values)
             phrases.append(f"{word} {numbers}{unit}")
     return ", ".join(phrases)
+
+
+# KPIs that move with a corrected one: in proportion (1), or inversely (-1).
+FOLLOWERS = {
+    "latency_ms": {f"latency_p{percent}_ms": 1 for percent in LATENCY_PERCENTILES},
+    "power_mw": {"battery_days": -1, "bytes_per_joule": -1},
+    "delivery_pct": {"bytes_per_joule": 1},
+}
+
+
+def warp(kpi: str, value: float) -> float:
+    """Put a KPI on the scale on which offsets are added, and on which sampling noise is even.
+
+    That is the arcsine of the root for delivery, and the logarithm for the rest.
+
+    >>> round(warp("delivery_pct", 100.0), 4), warp("power_mw", 1.0)
+    (1.5708, 0.0)
+    """
+    if kpi == "delivery_pct":
+        return math.asin(math.sqrt(min(max(value / 100, 0.0), 1.0)))
+    return math.log(max(value, 1e-12))
+
+
+def unwarp(kpi: str, warped: float) -> float:
+    """Undo ``warp``. Delivery stays between 0 and 100, whatever was added to it.
+
+    >>> unwarp("delivery_pct", warp("delivery_pct", 99.0) + 0.5)
+    100.0
+    """
+    if kpi == "delivery_pct":
+        return 100 * math.sin(min(max(warped, 0.0), math.pi / 2)) ** 2
+    return math.exp(warped)

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, HTTPException, Query
+import msgspec
+from fastapi import APIRouter, Body, HTTPException, Query, Response
 from pydantic import BaseModel, Field
 
 from twinloop_services.api.context import Fleet, TheLog
@@ -19,6 +20,8 @@ from twinloop_sim.scenario.model import Scenario, merge
 from twinloop_sim.simulation.runs import on_this_machine
 from twinloop_sim.simulation.simulation import Simulation
 from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.twin.export import learned_by
+from twinloop_streams.twin.gateway_sites import gateway_sites
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.what_if import what_if
 
@@ -38,6 +41,7 @@ class Question(Section):
     resolution: str | None = Field(None, examples=["auto"])
     focus: dict[str, Any] | None = Field(None, examples=[{"radius_m": 500}])
     backhaul: dict[str, Any] | None = Field(None, examples=[{"delay_ms": 40}])
+    gateways: dict[str, Any] | None = Field(None, examples=[{"positions_m": [[0, 0], [900, 40]]}])
     seed: int = Field(0, ge=0)
     engine: str = "fast"
     horizon: Horizon = Field("typical", description="the long run, or the last windows")
@@ -91,6 +95,22 @@ def ask_what_if(log: TheLog, fleet: Fleet, question: Question | None = None) -> 
         twin = load_twin(log, fleet)
         estimate = what_if(twin, **(question or Question()).model_dump())
     return Answer.of(estimate, twin.calibration.version)
+
+
+@router.post("/fleets/{fleet}/gateway-sites")
+def ask_for_gateway_sites(log: TheLog, fleet: Fleet) -> dict[str, Any]:
+    """Where one more gateway should go: a few places, the best first, with the KPIs for each."""
+    with _turn():
+        return {"sites": msgspec.to_builtins(gateway_sites(load_twin(log, fleet)))}
+
+
+@router.get("/fleets/{fleet}/calibration")
+def export_calibration(log: TheLog, fleet: Fleet) -> Response:
+    """What the twin has learned, to be saved as a scenario's ``calibration_file``."""
+    with _turn():
+        learned = learned_by(load_twin(log, fleet))
+    body = msgspec.json.encode(learned, enc_hook=lambda scalar: scalar.item())
+    return Response(body, media_type="application/json")
 
 
 @router.post("/simulate")

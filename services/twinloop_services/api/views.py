@@ -28,13 +28,15 @@ from twinloop_streams.runtime.fleets import load_twin, load_windows
 from twinloop_streams.twin.calibration import FleetDefinition, Window
 from twinloop_streams.twin.causes import causes_of, fleet_causes, name_outages
 from twinloop_streams.twin.explanations import describe_rivals
-from twinloop_streams.twin.inferred import region_heard
-from twinloop_streams.twin.notices import device_notices, fleet_notices
+from twinloop_streams.twin.fleet_network import is_surveyed
+from twinloop_streams.twin.inferred import region_heard, scenario_of
+from twinloop_streams.twin.notices import Known, device_notices, fleet_notices
 from twinloop_streams.twin.obstacles import obstacle_of
 from twinloop_streams.twin.twin import Twin
 
 View = dict[str, Any]
 
+_MEMBERS_FOR_A_SCENARIO = 20  # enough to tell the technology of a fleet that has none
 MAX_WARNINGS = 300  # bounds the size of a fleet's view; each device's view shows its own
 
 _ROLLOUT_FIELDS = (  # those that are shown as they are stored
@@ -155,15 +157,25 @@ def _link_view(link: Link) -> View:
     }
 
 
-def device_view(log: Log, state: DeviceState) -> View:
+def _known_of(log: Log, fleet: str) -> Known:
+    definition = FLEETS.get(log, fleet) or FleetDefinition(fleet)
+    some_members = list(MEMBERS.values(log, f"{fleet}/", "", _MEMBERS_FOR_A_SCENARIO))
+    return Known(definition.abilities, scenario_of(definition, some_members).parameters.keys())
+
+
+def device_view(log: Log, state: DeviceState, known: Known) -> View:
     """A device's counts, its reported and desired configuration, and the quality of its link."""
     key = f"{state.fleet}/{state.device}"
     profile = state.profile
     totals = state.totals
     member = MEMBERS.get(log, key)
     command = DESIRED.get(log, key)
-    abilities = (FLEETS.get(log, state.fleet) or FleetDefinition(state.fleet)).abilities
-    nonsense = member.nonsense if member else {}
+    flags = [
+        *state.flags,
+        *(f"implausible_{field}" for field in (member.nonsense if member else ())),
+    ]
+    if profile.config.keys() - known.parameters:
+        flags.append("unknown_setting")
     desired = None
     if command:
         desired = {"version": command.version, "config": profile.config | command.config}
@@ -171,14 +183,14 @@ def device_view(log: Log, state: DeviceState) -> View:
         "id": state.device,
         "name": state.name,
         "battery_pct": state.battery_pct,
-        "not_steerable": obstacle_of(profile, abilities),
+        "not_steerable": obstacle_of(profile, known.abilities),
         "downlink_problem": state.downlink_problem,
         "last_seen": state.last_seen,
         "totals": {"reports": totals.reports, "sent": totals.sent, "delivered": totals.delivered},
         "missed": totals.missed,
         "duplicates": totals.duplicates,
         "restarts": totals.restarts,
-        "flags": [*state.flags, *(f"implausible_{field}" for field in nonsense)],
+        "flags": flags,
         "simulated": profile.simulated,
         "reported": {"version": profile.config_version, "config": profile.config},
         "desired": desired,
@@ -190,7 +202,7 @@ def device_view(log: Log, state: DeviceState) -> View:
         "loss_db": member and member.loss_db,
         "causes": msgspec.to_builtins(member and causes_of(member.link)),
         "link": _link_view(member.link) if member and member.link else None,
-        "warnings": msgspec.to_builtins(device_notices(member, abilities) if member else []),
+        "warnings": msgspec.to_builtins(device_notices(member, known) if member else []),
     }
 
 
@@ -199,10 +211,11 @@ def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
 
     :param after: the last device of the previous page, or empty for the first page
     """
+    known = _known_of(log, fleet)
     # One more than is shown tells whether there is a next page.
     states = list(DEVICE_STATE.values(log, f"{fleet}/", f"{fleet}/{after}", limit + 1))
     return {
-        "devices": [device_view(log, state) for state in states[:limit]],
+        "devices": [device_view(log, state, known) for state in states[:limit]],
         "total": log.count(DEVICE_STATE, f"{fleet}/"),
         "next": states[limit - 1].device if len(states) > limit else None,
     }
@@ -224,18 +237,18 @@ def map_view(log: Log, definition: FleetDefinition) -> View:
             twin.members, positions_m, margins_db, strict=False
         )
     ]
-    all_report_positions = all(member.summary.profile.position_m for member in twin.members)
     return {
         "devices": devices,
         "gateways_m": twin.network.gateways_m[:, :2].tolist(),
-        "is_surveyed": all_report_positions or bool(twin.scenario.devices.positions_m),
+        "is_surveyed": is_surveyed(twin.scenario, twin.members),
+        "origin_deg": twin.scenario.origin_deg or definition.origin,
     }
 
 
 def one_device_view(log: Log, fleet: str, device: str) -> View:
     """The view of the named device. Raises NotFoundError if there is none."""
     if state := DEVICE_STATE.get(log, f"{fleet}/{device}"):
-        return device_view(log, state)
+        return device_view(log, state, _known_of(log, fleet))
     raise NotFoundError(f"fleet {fleet!r} has no device {device[:128]!r}")
 
 

@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, so that help is instant."""
 
 import sys
+import warnings
 
 import typer
 
@@ -50,8 +51,13 @@ def _options(
     pass
 
 
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"twinloop: warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
     """Run the command line. An error of Twinloop's own prints one line and exits with 2."""
+    warnings.showwarning = _show_warning
     try:
         app()
     except Exception as error:

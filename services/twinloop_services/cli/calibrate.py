@@ -11,6 +11,7 @@ Report = Annotated[
     Path | None, typer.Option(metavar="HTML", help="Draw measured against predicted.")
 ]
 Ignored = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Leave a column out.")]
+Saved = Annotated[Path | None, typer.Option(metavar="JSON", help="Add it to a calibration_file.")]
 Predictions = Annotated[Path | None, typer.Option(metavar="OUT", help="Write predictions as CSV.")]
 
 app = typer.Typer(
@@ -40,6 +41,8 @@ def energy(
     ] = None,
     scenario: Annotated[str | None, typer.Option(help="Or simulate the state times.")] = None,
     hardware: Annotated[str | None, typer.Option(help="The profile to start from.")] = None,
+    voltage: Annotated[float | None, typer.Option(help="For a trace of current alone.")] = None,
+    save: Saved = None,
     report: Report = None,
     as_json: AsJson = False,
 ) -> None:
@@ -48,9 +51,16 @@ def energy(
     from twinloop_sim import load_scenario
     from twinloop_sim.calibrate.energy.calibration import calibrate_energy
 
-    check_paths([file, states, scenario], [report])
+    check_paths([file, states, scenario], [save, report])
     loaded = load_scenario(scenario) if scenario else None
-    result = calibrate_energy(file, states=states, scenario=loaded, hardware=hardware)
+    result = calibrate_energy(
+        file,
+        states=states,
+        scenario=loaded,
+        hardware=hardware,
+        voltage_v=voltage,
+        calibration_out=save,
+    )
     _present("Energy", result, report, as_json)
 
 
@@ -63,7 +73,7 @@ def propagation(
     predictions: Predictions = None,
     radio: Annotated[Path | None, typer.Option(metavar="JSON", help="Power and gains.")] = None,
     save: Annotated[
-        Path | None, typer.Option(metavar="JSON", help="For a scenario's model_file.")
+        Path | None, typer.Option(metavar="JSON", help="For a model_file or a calibration_file.")
     ] = None,
     throughput: Annotated[
         bool, typer.Option("--throughput", help="Check on 802.11a in ns-3.")
@@ -104,6 +114,7 @@ def offsets(
     ] = 0.0,
     strategy: Annotated[str, typer.Option(help="cost-aware, random or grid.")] = "cost-aware",
     predictions: Predictions = None,
+    save: Saved = None,
     seed: Seed = 0,
     report: Report = None,
     as_json: AsJson = False,
@@ -112,7 +123,7 @@ def offsets(
     from twinloop_services.cli.paths import check_paths
     from twinloop_sim.calibrate.offsets.calibration import calibrate_offsets
 
-    check_paths([file], [predictions, report])
+    check_paths([file], [predictions, save, report])
     result = calibrate_offsets(
         file,
         value=value,
@@ -121,6 +132,7 @@ def offsets(
         budget=budget,
         strategy=strategy,
         predictions_out=predictions,
+        calibration_out=save,
         seed=seed,
     )
     _present("Offsets", result, report, as_json)

@@ -182,10 +182,13 @@ def _settings_in(text: str) -> dict[str, Any]:
 
 def replay(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="JSON lines, or serial logs.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="JSON, tables of uplinks, or serial logs."),
     ],
     scenario: Annotated[str | None, typer.Option(help="Default: worked out from the data.")] = None,
-    config: Annotated[Path | None, typer.Option(help="For its [replay] patterns.")] = None,
+    config: Annotated[
+        Path | None, typer.Option(help="For its mappings and [replay] patterns.")
+    ] = None,
     what_if: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUE,...", help="Predict the long run with these settings."),
@@ -194,16 +197,13 @@ def replay(
 ) -> None:
     """Learn from recorded telemetry and advise. The format is detected."""
     from twinloop_services.cli import output, present
-    from twinloop_services.replay import recordings
-    from twinloop_services.replay import replay as replaying
-    from twinloop_services.serve.settings import load_settings
+    from twinloop_services.replay.files import replay_files
     from twinloop_sim import load_scenario
 
     loaded = load_scenario(scenario) if scenario else None
     questions = [_settings_in(text) for text in what_if or ()]
     with output.progress_bar("Replaying") as progress:
-        recording = recordings.read_recordings(files, load_settings(config, {}).replay)
-        result = replaying.replay(recording, loaded, progress, what_ifs=questions)
+        result = replay_files(files, loaded, config, questions, progress)
     if as_json:
         output.print_json(result)
     else:

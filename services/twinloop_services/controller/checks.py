@@ -7,10 +7,10 @@ import numpy as np
 from twinloop_services.controller.candidates import settings_with
 from twinloop_services.controller.records import Expectation
 from twinloop_sim.arrays import Floats
-from twinloop_sim.kpis import HIGHER_IS_BETTER, Kpis, format_number
+from twinloop_sim.kpis import HIGHER_IS_BETTER, Kpis, format_number, unwarp, warp
 from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.state import Evidence
-from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
+from twinloop_streams.learners.offsets import TRACKED
 from twinloop_streams.twin.calibration import Window, observed_kpis, sampling_noise
 from twinloop_streams.twin.sampler import Sampler, runs_for
 from twinloop_streams.twin.twin import Twin

@@ -80,9 +80,9 @@ class FleetController:
     def _find_trigger(self, view: FleetView) -> Trigger | None:
         """What calls for a search. A missed goal does not while advice waits for an operator."""
         trigger = find_trigger(view, self._journal.state)
-        is_missed_goal = trigger is not None and trigger.kind == "goal"
+        would_repeat_advice = trigger is not None and trigger.kind in ("goal", "review")
         only_advises = view.control.mode == "advise" or view.can_only_be_advised
-        if is_missed_goal and self._rollouts.proposed and only_advises:
+        if would_repeat_advice and self._rollouts.proposed and only_advises:
             return None
         return trigger
 

@@ -14,8 +14,7 @@ from twinloop_sim.calibrate.offsets.selection import cost_exponent, expected_imp
 from twinloop_sim.engine.network import Settings
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import ConflictError
-from twinloop_sim.kpis import Kpis, format_kpis
-from twinloop_streams.learners.offsets import warp
+from twinloop_sim.kpis import Kpis, format_kpis, warp
 from twinloop_streams.twin.estimates import estimate_from
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin

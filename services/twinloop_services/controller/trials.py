@@ -63,7 +63,11 @@ def left_alone(view: FleetView, state: ControlState) -> set[str]:
         for member in view.twin.members
         if not can_outbid(state, member.summary.profile.config_version)
     }
-    unsteerable = set() if view.can_only_be_advised else view.obstacles.keys()
+    unsteerable = {
+        name
+        for name, code in view.obstacles.items()
+        if code == "rate_not_modelled" or not view.can_only_be_advised
+    }
     return view.silent | stuck | unsteerable | state.on_trial.keys()
 
 

@@ -9,9 +9,9 @@ from twinloop_services.controller.planner import forecast
 from twinloop_services.controller.records import ControlState
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.engine.estimate import Z_SCORE
-from twinloop_sim.kpis import Goal, format_number
+from twinloop_sim.kpis import Goal, format_number, unwarp, warp
 from twinloop_streams.device_stage.state import Evidence
-from twinloop_streams.learners.offsets import TRACKED, unwarp, warp
+from twinloop_streams.learners.offsets import TRACKED
 from twinloop_streams.twin.calibration import observed_kpis
 from twinloop_streams.twin.inferred import wrong_region
 
@@ -25,6 +25,7 @@ _LONG_RUN_WINDOWS = 20
 LEARNING_WINDOWS = 10
 # Each rollout teaches something, so without a limit the fleet would chase the twin's own noise.
 _MOST_REFINEMENTS = 3
+_REVIEW_WINDOWS = 12
 
 
 @dataclass(frozen=True)
@@ -80,14 +81,19 @@ def _hold_while_learning(view: FleetView) -> Hold:
 
 
 def find_trigger(view: FleetView, state: ControlState) -> Trigger | None:
-    """What calls for a search, if anything: a drift, a rollout's lessons, or a goal."""
+    """What calls for a search, if anything: a drift, a rollout's lessons, a goal, or time."""
     calibration = view.twin.calibration
     if calibration.drifts and calibration.drifted_at > state.considered:
         return Trigger("drift", f"the fleet drifted in window {calibration.drifted_at}")
     may_step = state.is_stepping and state.refinements < _MOST_REFINEMENTS
     if may_step and view.version >= state.changed_at + LEARNING_WINDOWS:
         return Trigger("step", "the last rollout has been learned from")
-    return _find_missed_goal(view, state)
+    if goal := _find_missed_goal(view, state):
+        return goal
+    is_steered = view.definition.abilities.needs == "adr"
+    if is_steered and view.version >= max(state.considered, state.changed_at) + _REVIEW_WINDOWS:
+        return Trigger("review", "the server's own ADR has had time to move the devices")
+    return None
 
 
 def _find_missed_goal(view: FleetView, state: ControlState) -> Trigger | None:

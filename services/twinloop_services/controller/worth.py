@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from twinloop_services.controller.candidates import goals_of
 from twinloop_services.controller.checks import SIGMAS
 from twinloop_services.controller.records import Expectation
-from twinloop_sim.kpis import HIGHER_IS_BETTER, Kpis, format_kpis
+from twinloop_sim.kpis import HIGHER_IS_BETTER, Kpis, format_kpis, unwarp, warp
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.device_stage.state import Evidence
-from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, unwarp, warp
+from twinloop_streams.learners.offsets import PERCENTILES, TRACKED
 from twinloop_streams.twin.calibration import observed_kpis, sampling_noise
 
 # Progress is toward the goals, as a share of their bounds. A promise of less is within the twin's

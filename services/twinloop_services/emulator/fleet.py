@@ -70,9 +70,12 @@ class EmulatedFleet:
         config = scenario.device_config()
         parameters = scenario.parameters
         prefix = "sim" if simulated else "node"
+        names = scenario.devices.names or [f"{prefix}-{n + 1}" for n in range(len(world.network))]
         self.devices = {
-            f"{prefix}-{number}": EmulatedDevice(boot, config, parameters, simulated)
-            for number in range(1, len(world.network) + 1)
+            name: EmulatedDevice(
+                boot, config | scenario.devices.own_config(row), parameters, simulated
+            )
+            for row, name in enumerate(names)
         }
         self.interval_s = PACKETS_PER_REPORT * scenario.devices.period_s
         self.commands_applied = 0

@@ -1,21 +1,24 @@
 """Reading recorded telemetry, in whichever of the known forms it is."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import msgspec
+from msgspec import structs
 
 from twinloop_services.connectors.iotlab.connector import SerialAgents
 from twinloop_services.connectors.iotlab.links import parse_aggregated
 from twinloop_services.connectors.iotlab.serial_logs import Line, Patterns, count_packets
+from twinloop_services.connectors.lorawan.exports import read_export
+from twinloop_services.connectors.lorawan.uplinks import ServerUplink, as_telemetry
+from twinloop_services.connectors.mapped.connector import Mapped
 from twinloop_services.connectors.native.messages import decode_device_message
 from twinloop_services.connectors.registry import connector_of_event
+from twinloop_services.replay.entries import entries_of, unwrapped
 from twinloop_sim.errors import InputError, LimitError
-from twinloop_sim.files.text import read_lines, read_text
 from twinloop_sim.files.times import parse_time
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.names import check_name
@@ -24,6 +27,7 @@ from twinloop_streams.messages.names import check_name
 MAX_MESSAGES = 2_000_000
 # The fleet of messages that do not name one.
 DEFAULT_FLEET = "replay"
+_FIRST_NUMBERS = 3  # that a restarted device may be first heard with
 # How many unusable lines are described: enough to show a pattern, without flooding the output.
 _KEPT_PROBLEMS = 20
 # A time outside these bounds is taken to come from a clock that was never set.
@@ -40,85 +44,107 @@ class Recording:
     rejected: int = 0
     packet_logs: set[str] = field(default_factory=set)  # fleets whose lines are their packets
     problems: list[str] = field(default_factory=list)  # the first few
+    applications: dict[int, str] = field(default_factory=dict)  # by message, while files are read
 
 
-def _whole_document(path: Path) -> list[Any] | None:
-    """The items of a file that is one JSON document, or None if it is not."""
-    try:
-        document = json.loads(read_text(path))
-    except (ValueError, RecursionError):
-        return None
-    return document if isinstance(document, list) else [document]
-
-
-def _entries(path: Path) -> Iterator[tuple[str, Any]]:
-    """Each line's text, or each item if the file is one JSON document, after its place in words."""
-    lines = read_lines(path)
-    first = next(lines, None)
-    if first is None:
-        return
-    _, first_text = first
-    opens_array = first_text.startswith("[")
-    opens_long_object = first_text.startswith("{") and not first_text.endswith("}")
-    items = _whole_document(path) if opens_array or opens_long_object else None
-    if items is not None:
-        yield from ((f"item {number}", item) for number, item in enumerate(items, start=1))
-    else:
-        yield from ((f"line {number}", text) for number, text in chain([first], lines))
-
-
-def _parse(line: str) -> Any:
-    """Parse a line: a JSON object, after its topic if ``mosquitto_sub -v`` wrote it."""
-    topic, brace, rest = line.partition("{")
-    try:
-        body = msgspec.json.decode(brace + rest)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"not JSON ({error})" if brace else "not a JSON object") from error
-    return {"topic": topic.strip(), "payload": body} if "/" in topic else body
-
-
-def _decode(entry: Any, last_time: float) -> Telemetry | None:
-    """Decode a network server's event or a device's message. None means that it is not telemetry.
-
-    :param last_time: that of the message before, for one without a plausible time of its own
-    """
-    record = _parse(entry) if isinstance(entry, str) else entry
-    if not isinstance(record, dict):
-        raise InputError("not a JSON object")
-    wrapper_key = "payload" if "topic" in record else "result"
-    body = record.get(wrapper_key, record)
-    if isinstance(body, str):
-        body = _parse(body)
-    if not isinstance(body, dict):
-        raise InputError("the payload is not a JSON object")
-    if connector := connector_of_event(body):
-        return connector.decode_event(body, DEFAULT_FLEET, last_time)
-
+def _native(record: dict[str, Any], body: dict[str, Any], time: float) -> Telemetry | None:
     if "topic" in record:
         topic = str(record["topic"])
-    elif "device" in record:
-        fleet = check_name("fleet", str(record.get("fleet", DEFAULT_FLEET)))
-        device = check_name("device", str(record["device"]))
-        topic = f"twin/{fleet}/{device}/up"
+    elif record.get("device") is not None:
+        fleet = check_name("fleet", str(record.get("fleet") or DEFAULT_FLEET))
+        topic = f"twin/{fleet}/{check_name('device', str(record['device']))}/up"
     else:
         raise InputError("neither a network server's event, nor a report with a device or a topic")
     if topic.endswith("/cmd"):
         return None
-
-    # "tst" is the time in the JSON output of mosquitto_sub.
-    stamp = record.get("received", record.get("tst", body.get("time")))
-    time = parse_time(stamp) if isinstance(stamp, str | int | float) else 0.0
-    if not _EARLIEST_TIME < time < _LATEST_TIME:
-        time = last_time
+    if not topic.endswith(("/up", "/ack")):
+        raise InputError(
+            f"the topic {topic[:80]!r} is not ours; for devices with their own messages, give "
+            "--config a file with a [fleets.NAME.mapping]"
+        )
     return decode_device_message(topic, json.dumps(body).encode(), time)
 
 
-def _add_entries(recording: Recording, path: Path) -> tuple[list[Line], str | None]:
+def _decode(
+    entry: Any, last_time: float, mappings: Sequence[Mapped]
+) -> tuple[Telemetry | None, str]:
+    """Decode an entry, and name the server's application that it is from, if it says.
+
+    None means that it is not telemetry.
+
+    :param last_time: that of the message before, for one without a plausible time of its own
+    """
+    if isinstance(entry, ServerUplink):
+        return _from_uplink(entry, last_time), ""
+    record, body = unwrapped(entry)
+    if body is None:
+        return None, ""
+    # "tst" is the time in the JSON output of mosquitto_sub.
+    stamp = record.get("received", record.get("tst"))
+    topic = str(record.get("topic", ""))
+    if mapped := next((each for each in mappings if each.matches(topic)), None):
+        return mapped.decode(topic, json.dumps(body).encode(), _time_of(stamp, last_time)), ""
+    if connector := connector_of_event(body):
+        return connector.decode_event(body, DEFAULT_FLEET, last_time), _application_of(body)
+    try:
+        uplink = read_export(body)
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"the uplink is malformed: {error!r}") from error
+    if uplink:
+        return _from_uplink(uplink, last_time), str(body.get("app_id", ""))
+    return _native(record, body, _time_of(stamp or body.get("time"), last_time)), ""
+
+
+def _from_uplink(uplink: ServerUplink, last_time: float) -> Telemetry:
+    try:
+        return as_telemetry(uplink, DEFAULT_FLEET, last_time)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the uplink is malformed: {error}") from error
+
+
+def _time_of(stamp: Any, last_time: float) -> float:
+    time = parse_time(stamp) if isinstance(stamp, str | int | float) else 0.0
+    return time if _EARLIEST_TIME < time < _LATEST_TIME else last_time
+
+
+def _application_of(event: dict[str, Any]) -> str:
+    """Only The Things Stack's ids can be the same in two applications."""
+    ids = event.get("end_device_ids")
+    application = ids.get("application_ids") if isinstance(ids, dict) else None
+    return str(application.get("application_id", "")) if isinstance(application, dict) else ""
+
+
+class _Restarts:
+    """Tells the boots of one file apart, where a device has no clock and always the same boot id.
+
+    Live, such a report may be a broker's repeat. A file has each in the order that it was sent.
+    """
+
+    def __init__(self) -> None:
+        self._newest: dict[tuple[str, str, object], tuple[int, int]] = {}  # its seq, and its life
+
+    def renamed(self, message: Telemetry) -> Telemetry:
+        report = message.report
+        if report is None or report.time is not None or message.region or message.is_unnumbered:
+            return message
+        key = message.fleet, message.device, report.boot
+        newest, life = self._newest.get(key, (0, 0))
+        if report.seq <= _FIRST_NUMBERS and newest > report.seq + _FIRST_NUMBERS:
+            newest, life = 0, life + 1
+        self._newest[key] = max(newest, report.seq), life
+        boot = f"{str(report.boot)[:100]}#{life}" if life else report.boot
+        return structs.replace(message, report=structs.replace(report, boot=boot))
+
+
+def _add_entries(
+    recording: Recording, path: Path, mappings: Sequence[Mapped]
+) -> tuple[list[Line], str | None]:
     """Add a file's messages. Return its serial lines, and its first problem if it had any."""
     serial_lines: list[Line] = []
     first_problem = None
-    last_time = 0.0
-    for place, entry in _entries(path):
+    last_time, restarts = 0.0, _Restarts()
+    for place, entry in entries_of(path):
+        application = ""
         try:
             serial_line = parse_aggregated(entry) if isinstance(entry, str) else None
             if serial_line:
@@ -126,7 +152,7 @@ def _add_entries(recording: Recording, path: Path) -> tuple[list[Line], str | No
                 time, node, text = serial_line
                 message = SerialAgents(DEFAULT_FLEET).decode(node, text.encode(), time)
             else:
-                message = _decode(entry, last_time)
+                message, application = _decode(entry, last_time, mappings)
         except (InputError, OverflowError) as error:
             first_problem = first_problem or f"{place}: {error}"
             recording.rejected += 1
@@ -135,12 +161,26 @@ def _add_entries(recording: Recording, path: Path) -> tuple[list[Line], str | No
             continue
         if message and (message.report or message.ack):
             last_time = message.received
-            recording.messages.append(message)
+            if application:
+                recording.applications[len(recording.messages)] = application
+            recording.messages.append(message if serial_line else restarts.renamed(message))
         else:
             recording.ignored += 1
         if len(recording.messages) + len(serial_lines) > MAX_MESSAGES:
             raise LimitError(f"{path}: a replay takes at most {MAX_MESSAGES:,} messages")
     return serial_lines, first_problem
+
+
+def _tell_namesakes_apart(recording: Recording) -> None:
+    """An id that several applications have becomes ``id@application``."""
+    messages, applications_of = recording.messages, defaultdict(set)
+    for place, application in recording.applications.items():
+        applications_of[messages[place].device].add(application)
+    for place, application in recording.applications.items():
+        if len(applications_of[device := messages[place].device]) > 1:
+            name = check_name("device", f"{device}@{application}")
+            messages[place] = structs.replace(messages[place], device=name)
+    recording.applications = {}
 
 
 def _add_packet_log(recording: Recording, serial_lines: list[Line], patterns: Patterns) -> None:
@@ -152,9 +192,11 @@ def _add_packet_log(recording: Recording, serial_lines: list[Line], patterns: Pa
     recording.packet_logs.add(DEFAULT_FLEET)
 
 
-def _add_file(recording: Recording, path: Path, patterns: Patterns | None) -> None:
+def _add_file(
+    recording: Recording, path: Path, patterns: Patterns | None, mappings: Sequence[Mapped]
+) -> None:
     count_before = len(recording.messages)
-    serial_lines, first_problem = _add_entries(recording, path)
+    serial_lines, first_problem = _add_entries(recording, path, mappings)
     hint = f" ({first_problem})" if first_problem else ""
     if serial_lines and len(recording.messages) == count_before:
         _add_packet_log(recording, serial_lines, patterns or Patterns())
@@ -163,15 +205,19 @@ def _add_file(recording: Recording, path: Path, patterns: Patterns | None) -> No
         raise InputError(f"{path}: holds no uplink or report{hint}")
 
 
-def read_recordings(paths: Iterable[Path], patterns: Patterns | None = None) -> Recording:
+def read_recordings(
+    paths: Iterable[Path], patterns: Patterns | None = None, mappings: Sequence[Mapped] = ()
+) -> Recording:
     """Read files of telemetry into one recording, in order of time.
 
     Lines that cannot be used are counted and described. A file with no usable line is an error.
 
     :param patterns: how to recognise packets in the serial log of firmware without our agent
+    :param mappings: for devices with their own topics and JSON
     """
     recording = Recording()
     for path in paths:
-        _add_file(recording, path, patterns)
+        _add_file(recording, path, patterns, mappings)
+    _tell_namesakes_apart(recording)
     recording.messages.sort(key=lambda message: message.received)
     return recording

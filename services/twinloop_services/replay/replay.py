@@ -11,10 +11,11 @@ from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import Control
 from twinloop_services.replay.advice import Advice, Recommendation, ask_controller, recommend
 from twinloop_services.replay.recordings import Recording
-from twinloop_sim.kpis import Intervals, Kpis
-from twinloop_sim.radio.parameters import Config
+from twinloop_sim.kpis import Intervals, Kpis, format_kpis
+from twinloop_sim.radio.parameters import Config, format_config
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.base import Progress
+from twinloop_sim.tabular import Tabular
 from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS, TELEMETRY
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.log.sqlite import SqliteLog
@@ -69,7 +70,7 @@ class FleetVerdict:
 
 
 @dataclass(frozen=True)
-class Replayed:
+class Replayed(Tabular):
     """The result of a replay."""
 
     devices: list[DeviceCount]
@@ -81,6 +82,19 @@ class Replayed:
     problems: list[str]
     what_ifs: list[WhatIf]  # for the fleet with most devices
     warnings: list[Notice]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each device's counts."""
+        keys = "id", "fleet", "received", "missed", "restarts", "duplicates", "delivery_pct"
+        return [{key: getattr(device, key) for key in keys} for device in self.devices]
+
+    def notes(self) -> list[str]:
+        advice = [f"Advice for {name}: {fleet.decision}" for name, fleet in self.fleets.items()]
+        answers = [
+            f"If {format_config(w.config) or 'nothing changes'}: {format_kpis(w.kpis)}"
+            for w in self.what_ifs
+        ]
+        return [*advice, *answers, *(f"Warning: {each.message}." for each in self.warnings[:10])]
 
 
 def _counts(log: Log, packet_logs: set[str]) -> Iterator[DeviceCount]:

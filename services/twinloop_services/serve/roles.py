@@ -70,11 +70,11 @@ def workers_of(roles: Sequence[str], settings: Settings) -> list[str]:
     """The names of the workers that these roles need.
 
     Each role has one, except the API. The bridge has one more, named ``bridge/<fleet>``, for each
-    fleet that is behind a server.
+    fleet that is behind a server or has a mapping.
     """
     workers = [role for role in roles if role != "api"]
     if "bridge" in roles:
-        workers += [f"bridge/{name}" for name, fleet in settings.fleets.items() if fleet.server]
+        workers += [f"bridge/{name}" for name in settings.connectors()]
     return workers
 
 
@@ -102,14 +102,13 @@ def _congestion_check(log: Log, settings: Settings) -> Callable[[], bool]:
     return lambda: sum(reader.lag() for reader in readers) > settings.max_backlog
 
 
-def _servers(settings: Settings) -> dict[str, tuple[Connector, Broker]]:
-    """For each fleet that is behind a server, its connector and that server's broker."""
-    connectors = settings.connectors()
-    return {
-        name: (connectors[name], broker_at(fleet.server.url, fleet.server, fleet.server.secrets))
-        for name, fleet in settings.fleets.items()
-        if fleet.server
-    }
+def _servers(settings: Settings, own: Broker) -> dict[str, tuple[Connector, Broker]]:
+    """For each fleet with a connector of its own, that and its broker, which may be ours."""
+    found = {}
+    for name, connector in settings.connectors().items():
+        server = settings.fleets[name].server
+        found[name] = connector, broker_at(server.url, server, server.secrets) if server else own
+    return found
 
 
 def _start_bridge(fleet: str | None, settings: Settings, log: Log, broker: Broker) -> Bridge:
@@ -117,10 +116,11 @@ def _start_bridge(fleet: str | None, settings: Settings, log: Log, broker: Broke
     connector: Connector = Native(Topics(settings.mqtt.prefix))
     client_id = _client_id(settings)
     if fleet:
-        connector, broker = _servers(settings)[fleet]
+        connector, broker = _servers(settings, broker)[fleet]
         client_id = f"{client_id}-{fleet}"
     is_congested = _congestion_check(log, settings)
-    share = None if fleet else settings.mqtt.share  # The Things Stack refuses shared topics
+    # The Things Stack refuses shared topics, and reports without numbers must stay in order.
+    share = None if fleet else settings.mqtt.share
     return Bridge(log, broker, connector, wall_clock, client_id, share, is_congested, fleet)
 
 
@@ -157,4 +157,6 @@ def start_worker(
         return Sink(log, Influx(settings.influxdb))
     from twinloop_services.transport.dispatcher import Dispatcher
 
-    return Dispatcher(log, broker, Topics(settings.mqtt.prefix), wall_clock, _servers(settings))
+    return Dispatcher(
+        log, broker, Topics(settings.mqtt.prefix), wall_clock, _servers(settings, broker)
+    )

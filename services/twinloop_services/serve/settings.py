@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SerializeAsAny
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from twinloop_services.connectors.iotlab.serial_logs import Patterns
 from twinloop_services.connectors.lorawan.server import NetworkServer
+from twinloop_services.connectors.mapped.connector import Mapped
+from twinloop_services.connectors.mapped.settings import Mapping
 from twinloop_services.connectors.protocol import Connector, ServerSettings
 from twinloop_services.connectors.registry import connector_for, read_server_settings
 from twinloop_services.controller.definitions import definition_of
@@ -34,6 +36,13 @@ class FleetSettings(Control):
     server: Annotated[
         SerializeAsAny[ServerSettings] | None, BeforeValidator(read_server_settings)
     ] = None
+    mapping: Mapping | None = None
+
+    @model_validator(mode="after")
+    def _is_reached_one_way(self) -> Self:
+        if self.server and self.mapping:
+            raise InputError("give a server or a mapping, not both")
+        return self
 
 
 class MqttSection(Tls):
@@ -89,12 +98,14 @@ class Settings(Section):
     fleets: dict[str, FleetSettings] = Field(default_factory=dict, max_length=MAX_FLEETS)
 
     def connectors(self) -> dict[str, Connector]:
-        """The connector of each fleet that is behind a server."""
-        return {
-            name: connector_for(name, fleet.server)
-            for name, fleet in self.fleets.items()
-            if fleet.server
-        }
+        """The connector of each fleet that is behind a server, or has a mapping."""
+        connectors: dict[str, Connector] = {}
+        for name, fleet in self.fleets.items():
+            if fleet.server:
+                connectors[name] = connector_for(name, fleet.server)
+            elif fleet.mapping:
+                connectors[name] = Mapped(name, fleet.mapping)
+        return connectors
 
 
 def _resolve_paths(document: dict[str, Any], folder: Path) -> None:

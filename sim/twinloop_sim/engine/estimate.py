@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from scipy.special import stdtrit
 
 from twinloop_sim.kpis import Intervals, Kpis
+from twinloop_sim.tabular import Tabular
 
 CONFIDENCE = 0.90  # of every interval that Twinloop gives
 Z_SCORE = 1.645  # the same, in standard deviations
@@ -30,7 +31,7 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Tabular):
     """The mean of each KPI over some replications, and its confidence interval."""
 
     kpis: Kpis
@@ -39,6 +40,19 @@ class Estimate:
     resolution: Levels | None = None
     # Under a local rule: the KPIs of each step, with the mean settings.
     timeline: list[Kpis] = field(default_factory=list)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Each KPI that exists, with the ends of its interval."""
+        return [
+            {"kpi": kpi, "value": value, "low": low, "high": high}
+            for kpi, value in self.kpis.items()
+            if value is not None
+            for low, high in [self.intervals.get(kpi) or (None, None)]
+        ]
+
+    def notes(self) -> list[str]:
+        caution = self.resolution.caution if self.resolution else None
+        return [f"Caution: {caution}."] if caution else []
 
 
 @cache

@@ -19,6 +19,7 @@ from twinloop_sim.scenario.sections import Backhaul
 
 Settings = Mapping[str, Value | Floats]  # for each parameter, one value or one for each device
 
+_HOPELESS_MARGIN_DB = -15.0
 _SHADOWING_STREAM = 0  # sets the shadowing's random numbers apart from others of the site's seed
 
 
@@ -115,20 +116,21 @@ class Network:
         path_loss = scenario.path_loss
         random = np.random.default_rng([site_seed, _SHADOWING_STREAM])
         index, loss_db = links_to_gateways(scenario, path_loss, devices_m, gateways_m)
-        ones = np.ones(len(devices_m))
+        ones, devices = np.ones(len(devices_m)), scenario.devices
+        has_learned_links = scenario.learned and scenario.learned.devices
         return cls(
             scenario=scenario,
             duration_s=scenario.run_s,
             devices_m=devices_m,
             gateways_m=gateways_m,
             gateway_index=index,
-            loss_db=path_loss.shadowed_db(loss_db, random),
+            loss_db=loss_db if has_learned_links else path_loss.shadowed_db(loss_db, random),
             path_loss=path_loss,
             site_seed=site_seed,
             fading_db=ones * scenario.fading_db,
-            period_s=ones * scenario.devices.period_s,
-            payload_bytes=ones * scenario.devices.payload_bytes,
-            currents_ma=scenario.hardware.currents_ma,
+            period_s=ones * devices.own_or("period_s", devices.period_s),
+            payload_bytes=ones * devices.own_or("payload_bytes", devices.payload_bytes),
+            currents_ma=scenario.own_currents_ma(),
             voltage_v=scenario.hardware.voltage_v,
             backhaul=scenario.backhaul,
         )
@@ -163,6 +165,17 @@ class Network:
         """How far each device's mean signal is above what its best gateway can receive."""
         level_dbm = settings["tx_power_dbm"] - self.loss_db.min(axis=1)
         return level_dbm - self.sensitivity_dbm(settings)
+
+    def out_of_reach(self, settings: Settings) -> str | None:
+        """Say so if no device comes near being heard, which is nearly always a slip in the site."""
+        if self.margins_db(settings).max() > _HOPELESS_MARGIN_DB:
+            return None
+        apart_m = np.linalg.norm(self.devices_m - self.gateways_m[self.best_gateway], axis=1)
+        x, y, _ = self.gateways_m[self.best_gateway[apart_m.argmin()]]
+        return (
+            f"no device is in reach of a gateway: the nearest is {apart_m.min():,.0f} m from the "
+            f"gateway at {'the origin' if x == y == 0 else f'({x:.0f}, {y:.0f})'}"
+        )
 
     def energy_j(self, state_s: Floats, settings: Settings) -> Floats:
         """The energy that each device uses: the sum of current x time x voltage.

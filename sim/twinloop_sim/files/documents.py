@@ -15,15 +15,18 @@ from twinloop_sim.files.text import read_text
 class Section(BaseModel):
     """A frozen part of a document. An unknown key is an error that suggests a known one."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, serialize_by_alias=True
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _keys_are_known(cls, data: Any) -> Any:
         if isinstance(data, Mapping):
+            keys = [field.alias or name for name, field in cls.model_fields.items()]
             for key in data:
-                if key not in cls.model_fields:
-                    raise InputError(unknown("key", str(key), cls.model_fields))
+                if key not in keys:
+                    raise InputError(unknown("key", str(key), keys))
         return data
 
 

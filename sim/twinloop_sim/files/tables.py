@@ -13,19 +13,24 @@ from pathlib import Path
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Records
-from twinloop_sim.errors import InputError
+from twinloop_sim.errors import InputError, warn
 from twinloop_sim.files.text import read_text, write_text
 from twinloop_sim.files.times import parse_time
 
 # A unit as ``column_name`` spells it, or nothing.
-_UNIT = re.compile(r"|pct|bytes|db[mi]?|[km]?bps|[km]?[msvawj]")
+_UNIT = re.compile(r"|pct|bytes|db[mi]?|[km]?bps|[kmunµμ]?[msvawj]")
 _SEPARATORS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal mark
 # Lines that are no part of the table: a comment, and Excel's note of the separator.
 _SKIPPED_PREFIXES = ("# ", "sep=")
+# The first cell of a row that sums up the others.
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?(totals?|sums?|summe|gesamt|average|avg|mean|median):?", re.I
+)
 _BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 # A number with either decimal mark, or none.
 _NUMERIC = re.compile(r"[-+\u2212]?[\d.,]*\d([eE][-+]?\d+)?")
+_ANGLE = re.compile(r"[NSEW]?\s*[-+]?[\d.,]*\d\s*(°|[NSEW]$)")
 # A number with a point or a comma in it. The first group is the last such mark.
 _MARKED = re.compile(r"[-+]?[\d.,]*([.,])\d+([eE][-+]?\d+)?")
 # A number with its thousands grouped, such as 1,234,567.8 or 1.234,5.
@@ -58,6 +63,7 @@ class Table:
     names: tuple[str, ...]  # as ``column_name`` spells them
     rows: list[Row]
     decimal_mark: str | None  # None where no cell shows which it is
+    separator: str = ","
 
     def first_of(self, names: Iterable[str]) -> str | None:
         """The first of these names that is a column of the table, or None."""
@@ -80,6 +86,11 @@ class Table:
             except ValueError as error:
                 raise InputError(f"{self.path}, line {line}, column {name}: {error}") from error
         return values
+
+    def texts(self, name: str) -> list[str]:
+        """One column as it was written, with "" for a missing value."""
+        index = self.names.index(name)
+        return ["" if cells[index].lower() in _MISSING else cells[index] for _, cells in self.rows]
 
     def times(self, name: str) -> Floats:
         """A column of numbers, or of dates and times, which become seconds since 1970."""
@@ -148,10 +159,10 @@ def _decimal_mark(rows: list[Row], separator: str) -> str | None:
     return "." if separator == "," else None
 
 
-def _split(lines: list[str], separator: str) -> list[Row]:
+def split_rows(lines: list[str], separator: str, lines_before: int = 0) -> list[Row]:
     """Split lines into cells, and leave out the rows that are empty."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+    rows = ((lines_before + reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
@@ -167,9 +178,9 @@ def _has_several_values(cells: list[str]) -> bool:
 def _separator(lines: list[str]) -> str:
     """The first separator that splits most of the opening lines."""
     for separator in _SEPARATORS:
-        rows = _split(lines[:_SEPARATOR_SAMPLE_LINES], separator)
-        split_rows = sum(len(cells) > 1 for _, cells in rows)
-        if 2 * split_rows > len(rows):
+        rows = split_rows(lines[:_SEPARATOR_SAMPLE_LINES], separator)
+        rows_with_several = sum(len(cells) > 1 for _, cells in rows)
+        if 2 * rows_with_several > len(rows):
             return separator
     return ","
 
@@ -197,14 +208,13 @@ def _column_names(headers: list[list[str]]) -> tuple[str, ...]:
     return tuple(map(_with_unit, _column_names(earlier), units))
 
 
-def _read_rows(path: Path) -> tuple[list[Row], str]:
+def _rows_of(path: Path, lines: list[str]) -> tuple[list[Row], str]:
     """Every row of a file, and the separator of its cells."""
     # A skipped line is blanked rather than dropped, so that the others keep their numbers.
-    lines = read_text(path).split("\n")
     lines = ["" if line.startswith(_SKIPPED_PREFIXES) else line for line in lines]
     try:
         separator = _separator(lines)
-        return _split(lines, separator), separator
+        return split_rows(lines, separator), separator
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error})") from error
 
@@ -212,12 +222,14 @@ def _read_rows(path: Path) -> tuple[list[Row], str]:
 def _first_data_row(path: Path, rows: list[Row]) -> int:
     """The index of the first row that has several values, and a number among them."""
     for index, (_, cells) in enumerate(rows):
-        if _has_several_values(cells) and any(map(_NUMERIC.fullmatch, cells)):
+        if _has_several_values(cells) and any(
+            _NUMERIC.fullmatch(c) or _ANGLE.match(c) for c in cells
+        ):
             return index
     raise InputError(f"{path}: no rows of numbers in two or more columns")
 
 
-def _check_shape(path: Path, names: tuple[str, ...], body: list[Row]) -> None:
+def check_shape(path: Path, names: tuple[str, ...], body: list[Row]) -> None:
     """Refuse a name that repeats, and a row that does not have a cell for each name."""
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
     if repeated:
@@ -234,7 +246,21 @@ def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
 
     :param default_names: The names of the columns, if the file has no header row.
     """
-    rows, separator = _read_rows(path)
+    return parse_table(path, read_text(path).split("\n"), default_names)
+
+
+def _without_summaries(path: Path, body: list[Row]) -> list[Row]:
+    """Leave out the rows at the end that hold totals or means."""
+    kept = len(body)
+    while kept > 1 and _SUMMARY.fullmatch(label := next(filter(None, body[kept - 1][1]))):
+        kept -= 1
+        warn(f"{path}, line {body[kept][0]}: the row {label!r} sums up the others, and is left out")
+    return body[:kept]
+
+
+def parse_table(path: Path, lines: list[str], default_names: tuple[str, ...] = ()) -> Table:
+    """As ``read_table``, from the lines of the file or of its beginning."""
+    rows, separator = _rows_of(path, lines)
     first = _first_data_row(path, rows)
     first_line, first_cells = rows[first]
     headers = [cells for _, cells in rows[:first] if _has_several_values(cells) or _is_units(cells)]
@@ -245,8 +271,9 @@ def read_table(path: Path, *, default_names: tuple[str, ...] = ()) -> Table:
     else:
         raise InputError(f"{path}, line {first_line}: a header row must name the columns")
     body = [(line, cells) for line, cells in rows[first:] if cells not in headers]
-    _check_shape(path, names, body)
-    return Table(path, names, body, _decimal_mark(body, separator))
+    body = _without_summaries(path, body)
+    check_shape(path, names, body)
+    return Table(path, names, body, _decimal_mark(body, separator), separator)
 
 
 def write_table(path: Path, names: Iterable[str], rows: Floats) -> None:

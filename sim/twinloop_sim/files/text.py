@@ -84,6 +84,16 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
                 yield number, text
 
 
+def read_blocks(path: Path, characters: int) -> Iterator[list[str]]:
+    """Yield the lines of a file of any size, about this many characters at a time."""
+    with _open_text(path) as stream:
+        while text := stream.read(characters):
+            text += stream.readline(MAX_LINE_CHARACTERS)
+            if "\0" in text:
+                raise InputError(f"{path}: this is not a text file")
+            yield text.rstrip(_DOS_END_OF_FILE).removesuffix("\n").split("\n")
+
+
 def write_text(path: Path, text: str) -> None:
     """Write a file as UTF-8, and make its folder if need be."""
     try:

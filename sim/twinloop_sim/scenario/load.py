@@ -1,25 +1,24 @@
 """Scenarios from files, shipped examples and ``KEY=VALUE`` assignments."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from twinloop_sim.arguments import several
-from twinloop_sim.arrays import Floats
-from twinloop_sim.errors import InputError, unknown
+from twinloop_sim.errors import InputError, unknown, warn
 from twinloop_sim.files.documents import read_document, validate
-from twinloop_sim.files.tables import read_table
+from twinloop_sim.radio.learned import read_learned
 from twinloop_sim.radio.learned_loss import read_model
+from twinloop_sim.scenario.geography import Degrees
 from twinloop_sim.scenario.model import Scenario, merge
-from twinloop_sim.scenario.sections import Devices
+from twinloop_sim.scenario.sections import OWN_KEYS, Devices, Origin
+from twinloop_sim.scenario.site_files import SiteFile
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
-# Positions that all lie closer together than this are taken to be in degrees by mistake.
-# A judgement: 0.2 degrees of latitude is 22 km, and no real site is 0.2 m across.
-_LEAST_SPAN_M = 0.2
 
 
 def example_names() -> list[str]:
@@ -34,11 +33,13 @@ def example_path(name: str) -> Path:
     return _EXAMPLES / f"{name}.toml"
 
 
-def load_scenario(source: str | Path, assignments: Iterable[str] = ()) -> Scenario:
+def load_scenario(
+    source: str | Path | Mapping[str, Any], assignments: Iterable[str] = ()
+) -> Scenario:
     """Read and check a scenario. Its keys are described in docs/scenarios.md.
 
-    :param source: the path of a TOML or JSON file, or the name of an example that comes with
-        Twinloop, such as ``"vineyard"``. A file of that name takes precedence over the example.
+    :param source: the path of a TOML or JSON file, a dictionary with the same keys, or the name of
+        an example such as ``"vineyard"``. A file of that name takes precedence over the example.
     :param assignments: changes to lay over the file, each written ``section.key=value``. A device
         parameter, or a key of ``[devices]``, needs no section. A file named here is relative to
         the current folder, and one named in the scenario is relative to the scenario.
@@ -49,28 +50,82 @@ def load_scenario(source: str | Path, assignments: Iterable[str] = ()) -> Scenar
     >>> scenario.technology, scenario.devices.count, scenario.config["spreading_factor"]
     ('lorawan', 40, 9)
     """
-    path = Path(source)
-    if str(source) in example_names() and not path.is_file():
-        path = example_path(str(source))
-    document = read_document(path)
+    if isinstance(source, Mapping):
+        document, folder, label = deepcopy(dict(source)), Path(), "the scenario"
+    else:
+        path, label = Path(source), str(source)
+        if label in example_names() and not path.is_file():
+            path = example_path(label)
+        document, folder = read_document(path), path.parent
     # Merging moves a ``gateways`` key of [config] into the [gateways] section.
     config = document.pop("config", {})
     document = merge(document, {"config": config})
+    assigned = set()
     for assignment in several(assignments):
         document = merge(document, _parse_assignment(assignment))
-    _inline_positions(document, path.parent, source)
-    _inline_propagation_model(document, path.parent)
-    return validate(Scenario, document, source)
+        assigned.add(split_assignment(assignment)[0].rpartition(".")[2])
+    _inline_sites(document, folder, label, assigned)
+    _inline_propagation_model(document, folder)
+    if "calibration_file" in document:
+        document["calibration"] = read_learned(folder / str(document.pop("calibration_file")))
+    scenario = validate(Scenario, document, label)
+    for goal in scenario.parsed_goals:
+        goal.warn_if_a_share()
+    return scenario
 
 
-def _inline_positions(document: dict[str, Any], folder: Path, source: str | Path) -> None:
-    """Replace each ``positions_file`` with the positions that it holds."""
-    for section in (document.get("devices"), document.get("gateways")):
+def as_scenario(source: "Scenario | str | Path | Mapping[str, Any]") -> Scenario:
+    """A scenario as it is, or whatever ``load_scenario`` makes of the source."""
+    return source if isinstance(source, Scenario) else load_scenario(source)
+
+
+def _origin(document: dict[str, Any], files: dict[str, SiteFile]) -> Degrees | None:
+    """As stated; or else the first gateway that is given in degrees, or the middle device."""
+    in_degrees = {key: file.places for key, file in files.items() if file.is_in_degrees}
+    if "origin_deg" in document or not in_degrees:
+        return validate(
+            Origin, {"origin_deg": document.get("origin_deg")}, "the scenario"
+        ).origin_deg
+    if "gateways" in in_degrees:
+        latitude, longitude = in_degrees["gateways"][0].tolist()
+    else:
+        latitude, longitude = np.median(in_degrees["devices"], axis=0).tolist()
+        warn(
+            f"no gateway is given in degrees, so (0, 0) is the middle of the devices, "
+            f"{latitude:.5f}, {longitude:.5f}; give the gateways a file, or set origin_deg"
+        )
+    document["origin_deg"] = latitude, longitude
+    return latitude, longitude
+
+
+def _own_keys(document: dict[str, Any], source: str) -> set[str]:
+    """What a row may give its device."""
+    devices = {"count": 1, "radius_m": 1, "period_s": 1, "payload_bytes": 1}
+    bare = {"technology": document.get("technology", ""), "devices": devices}
+    return {*OWN_KEYS, *validate(Scenario, bare, source).parameters}
+
+
+def _inline_sites(document: dict[str, Any], folder: Path, source: str, assigned: set[str]) -> None:
+    """Replace each ``positions_file`` with what it holds.
+
+    :param assigned: the keys that the user has just set, for all devices alike
+    """
+    files = {}
+    for key in ("devices", "gateways"):
+        section = document.get(key)
         if isinstance(section, dict) and "positions_file" in section:
             if "positions_m" in section:
                 raise InputError(f"{source}: give positions_m or positions_file, not both")
-            file = folder / str(section.pop("positions_file"))
-            section["positions_m"] = _read_positions(file)
+            files[key] = SiteFile.read(folder / str(section.pop("positions_file")))
+    origin = _origin(document, files)
+    for key, file in files.items():
+        section = document[key]
+        section |= {"positions_m": file.positions_m(origin), **file.names()}
+        if key == "devices":
+            section["own"] = file.own_values(_own_keys(document, source) - assigned)
+            if periods_s := [each for each in section["own"].get("period_s", []) if each]:
+                section.setdefault("period_s", float(np.median(periods_s)))
+        file.name_the_unused()
 
 
 def _inline_propagation_model(document: dict[str, Any], folder: Path) -> None:
@@ -111,30 +166,8 @@ def _parse_assignment(assignment: str) -> dict[str, Any]:
         for name in reversed(key.split(".", 2)):
             value = {name: value}
         return value
-    if key in Scenario.model_fields and key != "gateways":
+    if key in (*Scenario.model_fields, "calibration_file") and key != "gateways":
         return {key: value}
     if key in Devices.model_fields or key == "positions_file":
         return {"devices": {key: value}}
     return {"config": {key: value}}
-
-
-def _read_positions(path: Path) -> list[list[float]]:
-    """Read rows of x, y and perhaps z from a table."""
-    table = read_table(path, default_names=("x", "y", "z"))
-    names = {name.removesuffix("_m"): name for name in table.names}
-    if not {"x", "y"} <= names.keys():
-        raise InputError(f"{path}: needs columns x and y in metres, but has {', '.join(names)}")
-    axes = [table.numbers(names[axis], required=True) for axis in "xyz" if axis in names]
-    positions_m = np.column_stack(axes)
-    if _look_like_degrees(positions_m):
-        raise InputError(f"{path}: all lie within {_LEAST_SPAN_M} m; give metres, not degrees")
-    return positions_m.tolist()
-
-
-def _look_like_degrees(positions_m: Floats) -> bool:
-    """Whether three or more places lie very close together, and away from the origin."""
-    places = np.unique(positions_m[:, :2], axis=0)
-    if len(places) <= 2:
-        return False
-    span_m = np.ptp(places, axis=0).max()
-    return bool(span_m < _LEAST_SPAN_M < np.abs(places).max())

@@ -1,16 +1,19 @@
 """A scenario as a whole: the rules between its sections, and what follows from them."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from twinloop_sim import limits
 from twinloop_sim.errors import InputError, LimitError, unknown
-from twinloop_sim.files.documents import Section, validate
+from twinloop_sim.files.documents import validate
 from twinloop_sim.kpis import RANKED, REPORTED, Goal
-from twinloop_sim.radio.hardware import Hardware
-from twinloop_sim.radio.learned_loss import parse_model
+from twinloop_sim.radio.hardware import Hardware, HardwareChanges
+from twinloop_sim.radio.learned import Learned, parse_learned
+from twinloop_sim.radio.learned_loss import LearnedLoss, parse_model
 from twinloop_sim.radio.links import links_kept
 from twinloop_sim.radio.parameters import (
     Config,
@@ -23,6 +26,7 @@ from twinloop_sim.radio.propagation import EXPONENTS, LogDistance
 from twinloop_sim.radio.regions import Region, region_named
 from twinloop_sim.scenario.sections import (
     ANY_CASE,
+    OWN_KEYS,
     Backhaul,
     Devices,
     Downlink,
@@ -30,6 +34,7 @@ from twinloop_sim.scenario.sections import (
     Gateways,
     LocalRule,
     Lorawan,
+    Origin,
     Peak,
     Propagation,
 )
@@ -42,7 +47,7 @@ _DEFAULT_PERIODS = 60
 _MIXED_FRAMES = 2_000_000
 
 
-class Scenario(Section):
+class Scenario(Origin):
     """A fleet, its surroundings, its configuration and its goals.
 
     The keys are described in docs/scenarios.md.
@@ -55,6 +60,8 @@ class Scenario(Section):
     peak: Peak | None = None
     downlink: Downlink | None = None
     gateways: Gateways = Gateways()
+    hardware_changes: HardwareChanges | None = Field(None, alias="hardware")
+    calibration: str | None = Field(None, repr=False)  # the text of calibration_file
     propagation: Propagation = Propagation()
     lorawan: Lorawan = Lorawan()
     focus: Focus | None = None
@@ -88,6 +95,7 @@ class Scenario(Section):
         self._check_weights()
         self._check_rule()
         self._check_config_and_search()
+        self._check_own_settings()
         if self.propagation.model:
             parse_model(self.propagation.model)  # raises if the model is unsound
         self._check_size()
@@ -96,10 +104,33 @@ class Scenario(Section):
 
     def _check_hardware(self) -> None:
         profiles = self.radio.hardware_profiles()
-        name = self.devices.hardware
-        if name is not None and name not in profiles:
-            kind = f"{self.technology} hardware"
-            raise InputError(f"devices.hardware: {unknown(kind, name, profiles)}")
+        named: list[tuple[str, Any]] = [
+            ("devices.hardware", self.devices.hardware),
+            ("hardware.base", self._base_name),
+        ]
+        named += [("a device's hardware", each) for each in {*self.devices.own.get("hardware", ())}]
+        for key, name in named:
+            if name is not None and name not in profiles:
+                raise InputError(
+                    f"{key}: {unknown(f'{self.technology} hardware', str(name), profiles)}"
+                )
+        if self.devices.hardware not in (None, self._base_name):
+            raise InputError("devices.hardware and hardware.base name different profiles")
+        if learned := self.learned:
+            other = learned.technology or (learned.currents and learned.currents.technology)
+            if other not in (None, self.technology):
+                raise InputError(f"calibration_file: it is of {other}, not of {self.technology}")
+        self.hardware  # noqa: B018 (it raises if the changes are unsound)
+
+    def _check_own_settings(self) -> None:
+        columns = {key: each for key, each in self.devices.own.items() if key not in OWN_KEYS}
+        first_row = {row: place for place, row in enumerate(zip(*columns.values(), strict=True))}
+        for place in first_row.values():
+            try:
+                complete_config(self.parameters, self.config | self.devices.own_config(place))
+            except InputError as error:
+                name = self.devices.names[place] if self.devices.names else place + 1
+                raise InputError(f"device {name}: {error}") from error
 
     def _check_what_is_counted(self) -> None:
         if self.devices.delivered == "acknowledged" and not self.radio.has_site_effects:
@@ -107,7 +138,8 @@ class Scenario(Section):
 
     def _check_payload(self) -> None:
         most = self.radio.largest_payload_bytes(self)
-        if self.largest_payload_bytes > most:
+        own_bytes = np.max(self.devices.own_or("payload_bytes", 0))
+        if max(self.largest_payload_bytes, own_bytes) > most:
             raise InputError(
                 f"payload_bytes: a {self.technology} packet carries at most {most} bytes"
             )
@@ -181,6 +213,9 @@ class Scenario(Section):
         rate_hz = sum(
             self.radio.frames_per_packet(flow.payload_bytes) / flow.period_s for flow in self._flows
         )
+        if "period_s" in self.devices.own:
+            periods_s = self.devices.own_or("period_s", self.devices.period_s)
+            rate_hz += float(np.mean(1 / periods_s)) - 1 / self.devices.period_s
         return self.devices.number * self.run_s * rate_hz
 
     @property
@@ -195,9 +230,37 @@ class Scenario(Section):
         return technology_named(self.technology)
 
     @property
+    def learned(self) -> Learned | None:
+        """What its ``calibration_file`` holds."""
+        return parse_learned(self.calibration) if self.calibration else None
+
+    @property
+    def _base_name(self) -> str:
+        base = self.hardware_changes.base if self.hardware_changes else None
+        return (base or self.devices.hardware or self.radio.priors.hardware).lower()
+
+    @cached_property
     def hardware(self) -> Hardware:
-        """The devices' hardware profile: the one named, or else the technology's default."""
-        return self.radio.hardware_profiles()[self.devices.hardware or self.radio.priors.hardware]
+        """The fleet's profile, with ``[hardware]`` and then any learned currents laid over it."""
+        priors = self.radio.priors
+        hardware = self.radio.hardware_profiles()[self._base_name]
+        if changes := self.hardware_changes:
+            hardware = changes.over(hardware, priors.tx_power_dbm, priors.required_snr_db)
+        if self.learned and self.learned.currents:
+            hardware = self.learned.currents.over(hardware)
+        return hardware
+
+    def own_currents_ma(self) -> Any:
+        """One row of ``CURRENTS``, or one for each device if any has hardware of its own."""
+        if "hardware" not in self.devices.own:
+            return self.hardware.currents_ma
+        profiles = {**self.radio.hardware_profiles(), self._base_name: self.hardware}
+        rows = {name: each.as_currents_of(self.hardware) for name, each in profiles.items()}
+        return np.array([rows[name] for name in self.devices.own_or("hardware", self._base_name)])
+
+    def own_settings(self, config: Config) -> dict[str, Any]:
+        """A complete configuration, with a column for each setting that devices have their own."""
+        return {name: self.devices.own_or(name, value) for name, value in config.items()}
 
     @property
     def region(self) -> Region:
@@ -212,6 +275,8 @@ class Scenario(Section):
             if given.shadowing_db:
                 return replace(learned, shadowing_db=given.shadowing_db)
             return learned
+        if self.learned and self.learned.path_loss:
+            return LearnedLoss.of(self.learned.path_loss)
         exponent = given.exponent
         if exponent is None:
             exponent = EXPONENTS[given.environment]
@@ -228,7 +293,7 @@ class Scenario(Section):
             return given.fading_db
         if given.model:
             return parse_model(given.model).fading_db
-        return 0.0
+        return self.path_loss.fading_db if isinstance(self.path_loss, LearnedLoss) else 0.0
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -327,6 +392,13 @@ def merge(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     if isinstance(config, dict) and "gateways" in config:
         changes["config"] = {name: value for name, value in config.items() if name != "gateways"}
         changes["gateways"] = {"count": config["gateways"], "positions_m": None}
+    for key in ("devices", "gateways"):  # what was listed for the old places goes with them
+        section, old = changes.get(key), document.get(key)
+        if isinstance(section, dict) and isinstance(old, dict) and "positions_m" in section:
+            kept = {
+                name: each for name, each in old.items() if name not in ("names", "aliases", "own")
+            }
+            document = document | {key: kept}
     return _overlay(document, changes)
 
 

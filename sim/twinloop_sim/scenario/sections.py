@@ -1,7 +1,10 @@
 """The sections of a scenario, each checked by itself."""
 
+import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from twinloop_sim import limits
@@ -13,6 +16,11 @@ from twinloop_sim.radio.regions import EITHER, packaged_regions
 from twinloop_sim.technologies.registry import built_in_rules
 
 MAX_CHANNELS = 64  # as many as US915 has for uplinks at 125 kHz
+OWN_KEYS = ("period_s", "payload_bytes", "hardware")
+_OWN_BOUNDS = {
+    "period_s": (1e-4, limits.MAX_DURATION_S),
+    "payload_bytes": (1, limits.MAX_PAYLOAD_BYTES),
+}
 _ANY_NUMBER = (-1e12, 1e12)  # bounds so wide that they only keep the arithmetic finite
 
 
@@ -37,19 +45,56 @@ def _lower_case(name: Any) -> Any:
 ANY_CASE = BeforeValidator(_lower_case)
 Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
 Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_on_the_ground)]
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-180, le=180)]
 Period = Annotated[float, Field(ge=1e-4, le=limits.MAX_DURATION_S)]
 DeviceCount = Annotated[int, Field(ge=1, le=limits.MAX_MIXED_DEVICES, strict=True)]
 Payload = Annotated[int, Field(ge=1, le=limits.MAX_PAYLOAD_BYTES)]
 
 
-class Devices(Section):
+class Origin(Section):
+    """The latitude and the longitude of (0, 0)."""
+
+    origin_deg: tuple[Latitude, Longitude] | None = None
+
+
+class Named(Section):
+    """Things that may be listed, each with a place and a name."""
+
+    positions_m: tuple[Position, ...] | None = Field(
+        None, min_length=1, max_length=limits.MAX_DEVICES
+    )
+    names: tuple[str, ...] | None = None
+    aliases: tuple[str, ...] | None = None  # a second name, such as an EUI
+
+    @model_validator(mode="after")
+    def _each_name_has_a_place(self) -> Self:
+        for column in filter(None, (self.names, self.aliases)):
+            if len(column) != len(self.positions_m or ()):
+                raise InputError("give as many names as positions_m")
+        return self
+
+    def rows_of(self, names: Sequence[str]) -> list[int | None]:
+        """The row with each of these names, or None. Case and an EUI's separators do not matter."""
+        if not self.names:
+            return [None] * len(names)
+        columns = self.aliases or (), self.names
+        row_of = {_plain(name): row for column in columns for row, name in enumerate(column)}
+        return [row_of.get(_plain(name)) for name in names]
+
+
+def _plain(name: str) -> str:
+    digits = re.sub(r"^eui-|[-: ]", "", name.casefold())
+    return digits if re.fullmatch(r"[0-9a-f]{16}", digits) else name.casefold()
+
+
+class Devices(Named):
     """The fleet: where its devices stand, what they send, and what they are made of."""
 
     count: DeviceCount | None = None
     radius_m: float | None = Field(None, gt=0, le=1e7)
-    positions_m: tuple[Position, ...] | None = Field(
-        None, min_length=1, max_length=limits.MAX_DEVICES
-    )
+    # A column for any of ``OWN_KEYS`` or a parameter. None leaves a device the fleet's value.
+    own: dict[str, tuple[float | str | None, ...]] = Field(default_factory=dict)
     period_s: Period
     arrivals: Annotated[Literal["periodic", "poisson", "synchronized"], ANY_CASE] = "periodic"
     jitter_pct: float = Field(10.0, ge=0, le=100)  # share of the period a packet may be late
@@ -69,6 +114,30 @@ class Devices(Section):
                 f"count is {self.count}, but there are {len(self.positions_m)} positions"
             )
         return self
+
+    @model_validator(mode="after")
+    def _own_values_fit(self) -> Self:
+        for key, column in self.own.items():
+            if len(column) != self.number:
+                raise InputError(f"{key} has {len(column)} values for {self.number} devices")
+        for key, (low, high) in _OWN_BOUNDS.items():
+            for value in {*self.own.get(key, ())} - {None}:
+                if not (isinstance(value, float) and low <= value <= high):
+                    raise InputError(f"a device's {key} must be from {low} to {high}, not {value}")
+        return self
+
+    def own_or(self, key: str, usual: Any) -> Any:
+        """Each device's own value in an array, or just the usual one if none has its own."""
+        if key not in self.own:
+            return usual
+        return np.array([usual if value is None else value for value in self.own[key]])
+
+    def own_config(self, row: int | None) -> dict[str, Any]:
+        """The settings that a row gives its device."""
+        if row is None:
+            return {}
+        values = {key: column[row] for key, column in self.own.items() if key not in OWN_KEYS}
+        return {key: value for key, value in values.items() if value is not None}
 
     @property
     def number(self) -> int:
@@ -90,7 +159,7 @@ class Peak(Section):
     period_s: Period | None = None
 
 
-class Gateways(Section):
+class Gateways(Named):
     """How many gateways there are or where they stand, and what each costs."""
 
     count: int | None = Field(None, ge=1, le=limits.MAX_GATEWAYS, strict=True)

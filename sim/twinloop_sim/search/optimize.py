@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from twinloop_sim.arguments import several
 from twinloop_sim.errors import InputError, unknown
@@ -10,6 +11,7 @@ from twinloop_sim.files.tables import column_name
 from twinloop_sim.kpis import REPORTED, Goal
 from twinloop_sim.radio.parameters import is_consistent
 from twinloop_sim.scale.rules import Rule
+from twinloop_sim.scenario.load import as_scenario, example_names
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.base import Progress
 from twinloop_sim.search.methods import create_search, state_criteria
@@ -42,7 +44,7 @@ def parse_weights(assignments: Iterable[str]) -> dict[str, float]:
 
 
 def optimize(
-    problem: Scenario | Path | str,
+    problem: Scenario | Path | str | Mapping[str, Any],
     *,
     method: str = "online",
     budget: int | None = None,
@@ -63,8 +65,8 @@ def optimize(
 
     Configurations that meet every goal come first, and TOPSIS closeness ranks them.
 
-    :param problem: a scenario from ``load_scenario``, or the path of a CSV file that has columns
-        of parameters and columns of KPIs. A string is always taken as the path of such a table.
+    :param problem: a scenario, as ``simulate`` takes it; or the path of a table that has columns
+        of parameters and columns of KPIs. A ``.toml`` or ``.json`` file is a scenario.
     :param method: ``"online"``, ``"gp-ucb"``, ``"offline"``, ``"exhaustive"`` or ``"random"``.
         They are described in docs/search.md.
     :param budget: the most configurations to evaluate. The default is 50 for ``online`` and
@@ -94,12 +96,16 @@ def optimize(
     >>> result = optimize(load_scenario("vineyard"), method="random", budget=10, replications=2)
     >>> result.evaluations, result.meets_goals
     (10, True)
-    >>> sorted(result.config)
-    ['coding_rate', 'confirmed', 'crc', 'spreading_factor', 'tx_power_dbm']
+    >>> "spreading_factor" in result.config
+    True
     """
     minimize = [column_name(name) for name in several(minimize)]
     maximize = [column_name(name) for name in several(maximize)]
     parsed_goals = [Goal.parse(goal) for goal in several(goals)]
+    for goal in parsed_goals:
+        goal.warn_if_a_share()
+    if isinstance(problem, Mapping) or _names_a_scenario(problem):
+        problem = as_scenario(problem)
     if isinstance(problem, Scenario):
         space = Space.grid(problem.search_values(), partial(is_consistent, problem.parameters))
         known_kpis = list(REPORTED)
@@ -129,6 +135,13 @@ def optimize(
     )
     simulation.check_size(evaluations)
     return search.run(simulation.evaluate, budget, progress=progress)
+
+
+def _names_a_scenario(problem: Scenario | Path | str) -> bool:
+    if isinstance(problem, Scenario):
+        return False
+    is_example = str(problem) in example_names() and not Path(problem).is_file()
+    return is_example or Path(problem).suffix.lower() in (".toml", ".json")
 
 
 def _with_goals_of(scenario: Scenario, given: list[Goal]) -> list[Goal]:

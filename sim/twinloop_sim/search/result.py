@@ -10,6 +10,7 @@ from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import summarise
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.search.topsis import Scale
+from twinloop_sim.tabular import Tabular
 
 # Both trade how much a result shows against its size.
 _BEST_FEW = 5
@@ -33,7 +34,7 @@ class Ranked(Trial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SearchResult(Ranked):
+class SearchResult(Ranked, Tabular):
     """The best configuration. If none met the goals, it is the nearest to them."""
 
     evaluations: int
@@ -44,6 +45,15 @@ class SearchResult(Ranked):
     binding_goals: list[str]  # those that it misses, or that rule out a higher score
     convergence: list[float | None]  # the best score within the goals after each evaluation
     details: dict[str, Any]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The best few configurations, with the KPIs that they were ranked by."""
+        return [
+            each.config
+            | {kpi: each.kpis.get(kpi) for kpi in self.ranked_kpis}
+            | {"score": each.score, "meets_goals": each.meets_goals}
+            for each in self.best
+        ]
 
 
 def _pareto_front(gains: Floats) -> list[int]:

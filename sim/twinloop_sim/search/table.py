@@ -1,5 +1,6 @@
 """A table of measured configurations, as something to search."""
 
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,33 @@ from typing import Any
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.errors import InputError, unknown
+from twinloop_sim.errors import InputError, unknown, warn
 from twinloop_sim.files.tables import Table, column_name, read_table
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.search.space import Space
 
 # The columns that are KPIs without being named as such.
 KPI_COLUMNS = ("delivery_pct", "power_mw", "energy_j", "latency_ms", "cost")
+_LABEL = re.compile(
+    r"((run|seed|replication|repetition|repeat|rep|trial|iteration|row|experiment|exp|sample)"
+    r"(_?(id|no|nr|number|index))?|id|index|time|timestamp|date|datetime|notes?|comments?|unnamed_0)"
+)
+
+
+def _labels_of_runs(table: Table, names: list[str]) -> list[str]:
+    """The columns that are no parameters: by their names, or as they merely count the rows."""
+    labels = [name for name in names if _LABEL.fullmatch(name)]
+    for name in names:
+        texts = table.texts(name)
+        counts_rows = any(texts == [str(n + first) for n in range(len(texts))] for first in (0, 1))
+        others = [table.texts(other) for other in names if other not in (name, *labels)]
+        if (
+            counts_rows
+            and name not in labels
+            and 1 < len({*zip(*others, strict=True)}) < len(texts)
+        ):
+            labels.append(name)
+    return labels if len(labels) < len(names) else []
 
 
 class KpiTable:
@@ -31,6 +52,9 @@ class KpiTable:
                 raise InputError(f"{path}: {unknown('column', name, table.names)}")
         self.kpi_names = [name for name in table.names if name in (*KPI_COLUMNS, *named)]
         parameters = [name for name in table.names if name and name not in self.kpi_names]
+        if labels := _labels_of_runs(table, parameters):
+            warn(f"{path}: {', '.join(labels)} only tells runs apart, so the runs are averaged")
+            parameters = [name for name in parameters if name not in labels]
         if not self.kpi_names or not parameters:
             raise InputError(
                 f"{path}: needs parameter columns and KPI columns ({', '.join(KPI_COLUMNS)}), "

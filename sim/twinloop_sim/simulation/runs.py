@@ -6,7 +6,8 @@ from functools import lru_cache
 
 from twinloop_sim.engine.engines import load_engine, replication_seed
 from twinloop_sim.engine.estimate import Levels, on_threads
-from twinloop_sim.engine.network import Network
+from twinloop_sim.engine.learned import with_learned
+from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.tally import Tally
 from twinloop_sim.engine.traffic import Traffic, draw_traffic
 from twinloop_sim.radio.parameters import Config, complete_config
@@ -81,17 +82,30 @@ class Runs:
 
     def _draw_site(self, end: str, replication: int, gateways: int | None) -> Network:
         seed = replication_seed(self.seed, replication)
-        return Network.from_scenario(self._scenario_with(end, gateways), seed)
+        scenario = self._scenario_with(end, gateways)
+        network = Network.from_scenario(scenario, seed)
+        network = with_learned(network, scenario.devices.names)
+        if network.rivals:  # neighbours in their order are opposites, so a few are a fair sample
+            network = network.under(
+                network.rivals[(self.seed * 8 + replication) % len(network.rivals)]
+            )
+        return network
 
-    def do(self, run: Run) -> Done:
-        """Simulate one run: with analytic models, under a rule, whole, or one part of it."""
+    def set_up(self, run: Run) -> tuple[Network, Settings, dict[str, float]]:
+        """A run's site, its settings, and the parameters of its rule."""
         # A configuration mixes the number of gateways, a rule's parameters and device settings.
         config = self._defaults | run.config
         gateways = config.pop("gateways", None)
         network = self._site(run.end, run.replication, gateways)
         rule_values = {name: config.pop(name, value) for name, value in self._rule_values.items()}
-        settings = complete_config(self._parameters, config)
+        complete = complete_config(self._parameters, config)
+        # What a search tries is for all devices alike.
+        tried = {name: complete[name] for name in run.config if name in complete}
+        return network, network.scenario.own_settings(complete) | tried, rule_values
 
+    def do(self, run: Run) -> Done:
+        """Simulate one run: with analytic models, under a rule, whole, or one part of it."""
+        network, settings, rule_values = self.set_up(run)
         scenario = network.scenario
         seed = network.site_seed
         engine = self._run_engine
@@ -114,7 +128,7 @@ class Runs:
             return Done([outcome.tally()], levels)
         return Done(self._simulate_part(run, network, settings), levels)
 
-    def _simulate_part(self, run: Run, network: Network, settings: Config) -> list[Tally]:
+    def _simulate_part(self, run: Run, network: Network, settings: Settings) -> list[Tally]:
         """The tally of the run's own part of the network, or none if that has no devices."""
         devices = partition(network, settings, run.parts)[run.part]
         if not len(devices):

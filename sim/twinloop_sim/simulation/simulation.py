@@ -1,13 +1,16 @@
 """Simulating a scenario under one configuration or many."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from twinloop_sim.engine.engines import affordable_replications, load_engine
 from twinloop_sim.engine.estimate import Estimate, summarise
+from twinloop_sim.engine.learned import corrected
 from twinloop_sim.engine.tally import Tally, add_up
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.kpis import HIGHER_IS_BETTER, Kpis
@@ -15,6 +18,7 @@ from twinloop_sim.limits import MAX_FRAMES_PER_JOB, MAX_REPLICATIONS
 from twinloop_sim.radio.parameters import Config
 from twinloop_sim.scale.parts import parts_of
 from twinloop_sim.scale.rules import Rule
+from twinloop_sim.scenario.load import as_scenario
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.simulation.runs import Done, Run, Runner, Runs, on_this_machine
 
@@ -85,7 +89,15 @@ class Simulation:
         by_end = {}
         for end, parts in self._parts.items():
             replications = [list(islice(results, parts)) for _ in range(self.replications)]
-            by_end[end] = _estimate_from(self._runs.scenario_of(end, config), replications)
+            estimate = _estimate_from(self._runs.scenario_of(end, config), replications)
+            if self._runs.scenario.calibration or not estimate.kpis["delivery_pct"]:
+                network, settings, _ = self._runs.set_up(Run(end, 0, config))
+                estimate = corrected(estimate, network, settings)
+                if (problem := network.out_of_reach(settings)) and estimate.resolution:
+                    estimate = replace(
+                        estimate, resolution=replace(estimate.resolution, caution=problem)
+                    )
+            by_end[end] = estimate
         return _worse_of(by_end)
 
     def evaluate(self, configs: Sequence[Config]) -> list[Kpis]:
@@ -99,7 +111,7 @@ def _estimate_from(scenario: Scenario, replications: list[list[Done]]) -> Estima
     frames = scenario.frames * len(replications)
     if frames < _FEW_FRAMES:
         caution = f"this rests on only about {frames:.0f} packets; raise duration_s"
-        levels = replace(levels, caution=caution)
+        levels = replace(levels, caution="; ".join(filter(None, [levels.caution, caution])))
 
     run_s = scenario.run_s
     voltage_v = scenario.hardware.voltage_v
@@ -164,7 +176,7 @@ def _worse_of(ends: dict[str, Estimate]) -> Estimate:
 
 
 def simulate(
-    scenario: Scenario,
+    scenario: Scenario | str | Path | Mapping[str, Any],
     *,
     seed: int = 0,
     replications: int | None = None,
@@ -173,7 +185,7 @@ def simulate(
 ) -> Estimate:
     """Simulate a scenario under its own configuration, and estimate its KPIs.
 
-    :param scenario: what to simulate, from ``load_scenario``.
+    :param scenario: what to simulate: a scenario, or anything that ``load_scenario`` takes.
     :param seed: fixes every random draw, so that the same seed gives the same estimate.
     :param replications: how many independent runs to average. The default is 8 on the fast engine
         and 2 in ns-3, or fewer for a large run.
@@ -196,6 +208,6 @@ def simulate(
     1000.0
     """
     simulation = Simulation(
-        scenario, seed=seed, replications=replications, engine=engine, rule=rule
+        as_scenario(scenario), seed=seed, replications=replications, engine=engine, rule=rule
     )
     return simulation.estimates([{}])[0]

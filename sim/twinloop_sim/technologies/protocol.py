@@ -38,6 +38,7 @@ class Priors:
     period_s: float
     # The covariance of the two chances of interference: a busy channel, and a lost frame.
     interference: tuple[tuple[float, float], tuple[float, float]]
+    required_snr_db: float = 0.0  # at the sensitivity that data sheets give
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ _MODULI = (2**16, 2**32)  # counters have 16 or 32 bits
 _WRAP_REACH = 256  # how near to its top and its bottom a counter must be, to have wrapped
 _PROOF_OF_LIFE = 4  # reports in a row; late ones of an ended boot seldom come so many together
 _REORDER_REACH = 16  # how far the air and a network server can reorder frames
+_LONGEST_DELAY_S = 60  # of a frame on its way to the server
 _BOOT_OVERLAP_S = 60  # a report from later than this into a boot cannot be of the one before
 
 
@@ -31,6 +32,7 @@ class Boot(Struct, array_like=True, gc=False):
     gaps: list[tuple[int, int]] = []  # inclusive; msgspec copies an empty default
     last: Report | None = None  # the counters of the newest report
     reports_alone: int = 0  # its new ones since the last of the present boot, if that is another
+    opening: tuple[float | None, int | None, int | None] | None = None  # its first counters
 
     def unwrapped(self, seq: int) -> int:
         """The number that a report would have if the counter never wrapped.
@@ -73,7 +75,7 @@ class Boot(Struct, array_like=True, gc=False):
             return DUPLICATE, 0
         if number < self.first:
             skipped = self._open_gap(number + 1, self.first - 1)
-            self.first = number
+            self.first, self.opening = number, None
             return LATE, skipped
         self._fill_gap(number)
         return LATE, -1
@@ -92,12 +94,26 @@ class Boot(Struct, array_like=True, gc=False):
         self._open_gap(number + 1, high)
 
 
+def _opening_of(report: Report) -> tuple[float | None, int | None, int | None]:
+    return report.uptime_s, report.sent, report.delivered
+
+
 def _has_restarted(boot: Boot, report: Report, is_frame: bool) -> bool:
     """Whether the counter fell back because the device restarted under the same name."""
     number = boot.unwrapped(report.seq)
     behind = boot.newest - number
-    if behind <= 0:
+    if behind < 0:
         return False
+    if is_frame and report.time is not None and boot.ended is not None:
+        # A server stamps a frame when it hears it, so an old counter at a later time is a new one.
+        is_later = report.time > boot.ended + _LONGEST_DELAY_S
+        is_stuck = boot.first == boot.newest == number <= 1
+        if is_later and (behind or is_stuck) and (not boot.lacks(number) or number < boot.first):
+            return True
+    if not behind:
+        return False
+    if number == boot.first and boot.opening not in (None, _opening_of(report)):
+        return True  # a repeat would have the same counters
     # A broker can repeat reports from far back, so only a later time proves their restart.
     if report.time is not None and boot.ended is not None:
         # Nor can a repeat be older than the first report, so then the clock has stepped back.
@@ -167,6 +183,7 @@ def begin_boot(boots: list[Boot], report: Report, trusts_time: bool) -> Boot:
     :param trusts_time: whether the device's clock is good enough to order boots by
     """
     boot = Boot(str(report.boot), report.seq, report.seq, report.time, report.time)
+    boot.opening = _opening_of(report)
     is_earlier = trusts_time and boots and (report.time or 0) < (boots[-1].started or 0)
     if is_earlier:
         boots.insert(-1, boot)

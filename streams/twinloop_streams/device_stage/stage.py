@@ -16,6 +16,7 @@ from twinloop_streams.device_stage.evidence import (
     counters_fell,
     counters_of,
 )
+from twinloop_streams.device_stage.numbering import numbered
 from twinloop_streams.device_stage.state import DeviceState, Evidence, Summary
 from twinloop_streams.limits import MAX_CONFIG_KEYS
 from twinloop_streams.messages.device import Ack, Command, Report, Telemetry, Told
@@ -23,6 +24,7 @@ from twinloop_streams.messages.device import Ack, Command, Report, Telemetry, To
 DEFAULT_WINDOW_S = 10.0  # shorter windows show a change sooner, and load the fleet stage more
 WINDOW_PACKETS = 20  # a window with fewer says too little about delivery
 _ENOUGH_OF_WINDOW = 0.95  # of its length, because reports are never quite on time
+_STUCK_AFTER = 8  # frames with a counter that has come before; more than any retransmissions
 _LARGEST_SETTING = 1e9  # far beyond any radio parameter
 
 
@@ -38,11 +40,17 @@ def update_device(
         return []
     if telemetry.told:  # nor is this
         return _take_told(state, telemetry.told)
+    report = telemetry.report
+    if report and telemetry.is_unnumbered:
+        report = numbered(state, report, telemetry.received)
+        state.totals.duplicates += report is None
     state.last_seen = max(state.last_seen, telemetry.received)
     state.agent = telemetry.agent or state.agent
-    summaries = _take_ack(state, telemetry.ack) if telemetry.ack else []
-    if telemetry.report:
-        summaries += _take_report(state, telemetry.report, telemetry, window_s)
+    # Other firmware may use the agent's port, and its few bytes may read as an acknowledgement.
+    may_answer = telemetry.region is None or state.agent is not None
+    summaries = _take_ack(state, telemetry.ack) if telemetry.ack and may_answer else []
+    if report:
+        summaries += _take_report(state, report, telemetry, window_s)
     return summaries
 
 
@@ -62,6 +70,10 @@ def _take_report(
     totals = state.totals
     if kind == sequence.DUPLICATE:
         totals.duplicates += 1
+        is_stuck = is_frame and totals.duplicates > _STUCK_AFTER * totals.reports + _STUCK_AFTER
+        if is_stuck and not state.profile.is_counter_stuck:
+            state.profile.is_counter_stuck = True
+            return [_summarise(state)]
         return []
     totals.reports += 1
     totals.missed += skipped
@@ -90,6 +102,9 @@ def _take_report(
     config = frames.usual_settings(state, report) if is_frame else report.config
     summaries = _take_config(state, config, _version_of(state, report), is_frame)
     if is_frame:
+        state.profile.has_unknown_rate = "spreading_factor" not in (report.config or {})
+        state.profile.is_counter_stuck = 2 * totals.restarts > totals.reports + _STUCK_AFTER
+    if is_frame and not state.profile.has_unknown_rate:
         frames.add_frame(state, report, telemetry, skipped)
     _update_profile(state, report, telemetry.region)
 
@@ -178,10 +193,21 @@ def _add_totals(state: DeviceState, report: Report, before: Report) -> None:
         totals.delivered += max(report.delivered - (base.delivered or 0), 0)
 
 
+def _lacking(report: Report, so_far: list[str] | None) -> list[str]:
+    has = {
+        "sent": report.sent is not None,
+        "delivered": report.delivered is not None,
+        "uptime_s": (report.uptime_s, report.time, report.state_s) != (None, None, None),
+    }
+    return [field for field in (has if so_far is None else so_far) if not has[field]]
+
+
 def _update_profile(state: DeviceState, report: Report, region: str | None) -> None:
     profile = state.profile
     profile.region = region and common_regions(profile.region, region)
     profile.has_agent = state.agent is not None
+    if region is None and profile.lacks != []:
+        profile.lacks = _lacking(report, profile.lacks)
     profile.simulated = report.simulated
     profile.position_m = report.position_m or profile.position_m
     profile.voltage_v = report.voltage_v or profile.voltage_v

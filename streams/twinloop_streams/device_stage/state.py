@@ -74,6 +74,9 @@ class Profile(Struct, omit_defaults=True, gc=False):
     adr: bool = False  # a LoRaWAN server may change its rate and power
     has_agent: bool = False  # it has sent a message of our agent through its LoRaWAN server
     obstacle: str | None = None  # as its server has told
+    has_unknown_rate: bool = False  # its last frame was not LoRa
+    is_counter_stuck: bool = False
+    lacks: list[str] | None = None  # the fields to learn from, that none of its reports has had
 
 
 class DeviceState(Struct, omit_defaults=True, gc=False):
@@ -104,6 +107,7 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     name: str | None = None  # these three are as its server has told
     battery_pct: float | None = None
     downlink_problem: str | None = None
+    checksums: list[int] = []  # of the first and the latest reports of a boot that has no numbers
 
 
 class Summary(Struct, frozen=True, gc=False):

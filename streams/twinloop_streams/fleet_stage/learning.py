@@ -7,7 +7,7 @@ import numpy as np
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import Estimate
 from twinloop_sim.engine.network import Network
-from twinloop_sim.kpis import Kpis
+from twinloop_sim.kpis import Kpis, warp
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
 from twinloop_streams.fleet_stage.explaining import explain_window
@@ -23,7 +23,7 @@ from twinloop_streams.fleet_stage.watching import (
     look_for_drift,
 )
 from twinloop_streams.learners.fidelity import Fidelity, error_of
-from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, Residual, warp
+from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, Residual
 from twinloop_streams.twin.calibration import (
     Calibration,
     FleetDefinition,

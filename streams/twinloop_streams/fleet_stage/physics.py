@@ -9,12 +9,11 @@ from scipy.special import ndtr
 
 from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.engine.network import Network
-from twinloop_sim.kpis import Kpis
+from twinloop_sim.kpis import Kpis, unwarp, warp
 from twinloop_sim.radio.hardware import CURRENTS, STATES
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.learners import links
 from twinloop_streams.learners.currents import Readings
-from twinloop_streams.learners.offsets import unwarp, warp
 from twinloop_streams.twin.calibration import Member, observed_kpis
 from twinloop_streams.twin.sampler import Rates, Sampler
 from twinloop_streams.twin.twin import Twin

@@ -17,7 +17,7 @@ from twinloop_streams.learners.protocol import Saved
 _KEPT = 48  # windows; the cost of a prediction grows with the cube of this
 _KEPT_OF_PERCENTILES = _KEPT // 4
 # The kernel's scales. Larger ones carry an offset further, to where it may no longer hold.
-_LENGTH = 0.6  # each parameter spans 1, and so does a fourfold load
+LENGTH = 0.6  # each parameter spans 1, and so does a fourfold load
 _MEMORY = 60.0  # windows
 _JITTER = 1e-8  # keeps the kernel's matrix invertible
 
@@ -39,30 +39,6 @@ TRACKED = tuple(PRIORS)
 # The latency distribution's shape: each of these percentiles, as a ratio to the mean.
 PERCENTILES = {f"latency_p{percent}_ms": percent for percent in LATENCY_PERCENTILES}
 PRIORS |= dict.fromkeys(PERCENTILES, Prior(0.2, 0.15))
-
-
-def warp(kpi: str, value: float) -> float:
-    """Put a KPI on the scale on which offsets are added, and on which sampling noise is even.
-
-    That is the arcsine of the root for delivery, and the logarithm for the rest.
-
-    >>> round(warp("delivery_pct", 100.0), 4), warp("power_mw", 1.0)
-    (1.5708, 0.0)
-    """
-    if kpi == "delivery_pct":
-        return math.asin(math.sqrt(min(max(value / 100, 0.0), 1.0)))
-    return math.log(max(value, 1e-12))
-
-
-def unwarp(kpi: str, warped: float) -> float:
-    """Undo ``warp``. Delivery stays between 0 and 100, whatever was added to it.
-
-    >>> unwarp("delivery_pct", warp("delivery_pct", 99.0) + 0.5)
-    100.0
-    """
-    if kpi == "delivery_pct":
-        return 100 * math.sin(min(max(warped, 0.0), math.pi / 2)) ** 2
-    return math.exp(warped)
 
 
 class Residual(Struct, array_like=True, frozen=True):
@@ -113,6 +89,6 @@ def offset_at(
 
 def _kernel(prior: Prior, points: Floats, windows: Floats) -> Floats:
     """The covariance between the offsets at each pair of points."""
-    distance = ((points[:, None] - points) ** 2).sum(axis=-1) / (2 * _LENGTH**2)
+    distance = ((points[:, None] - points) ** 2).sum(axis=-1) / (2 * LENGTH**2)
     age = np.abs(windows[:, None] - windows) / _MEMORY
     return prior.everywhere**2 + prior.locally**2 * np.exp(-distance - age)

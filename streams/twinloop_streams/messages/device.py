@@ -79,8 +79,8 @@ class Abilities(Struct, frozen=True, omit_defaults=True, kw_only=True):
     # A device shows that it has obeyed by the command's version, or only by its reported values.
     confirms_by: Literal["version", "values"] = "version"
     commands_per_s: float | None = None  # for the whole fleet
-    # What a device behind a LoRaWAN server must have shown, before it is sent anything.
-    needs: Literal["nothing", "agent", "adr"] = "nothing"
+    # What must be there before a device is sent anything: our agent, its ADR, or a form of command.
+    needs: Literal["nothing", "agent", "adr", "command"] = "nothing"
     times_trials: bool = False  # a device cannot undo a trial, but its connector can
     least_margin_db: float | None = None  # its server will not weaken a link below this
 
@@ -135,6 +135,7 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     uplink: Uplink | None = None
     awaited: Command | None = None  # it was sent to a device that confirms by its values
     told: Told | None = None
+    is_unnumbered: bool = False  # its report's boot and seq must be worked out from the counters
 
 
 class DeadLetter(Struct, frozen=True):

@@ -8,8 +8,8 @@ import numpy as np
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate, bounded_interval, summarise
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
-from twinloop_sim.kpis import Intervals, Kpis
-from twinloop_streams.learners.offsets import TRACKED, warp
+from twinloop_sim.kpis import Intervals, Kpis, warp
+from twinloop_streams.learners.offsets import TRACKED
 from twinloop_streams.twin.twin import Twin
 
 # Without a meter, the power is the data sheet's. Real boards draw from 0.6 to 1.6 times as much.

@@ -1,12 +1,15 @@
 """The network that a fleet's members and calibration describe."""
 
 import re
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.learned import with_learned
 from twinloop_sim.engine.network import Network, links_to_gateways
 from twinloop_sim.radio.parameters import Config, Parameter, Value
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m, sunflower_m
@@ -20,6 +23,7 @@ _MOST_LOSS_VARIANCE_DB2 = 6.0**2
 # The range that a reported power is clipped to, from 0.1 microwatts to a watt.
 _LEAST_POWER_DBM = -40
 _MOST_POWER_DBM = 30
+_BESIDE_M = np.array([1.0, 1.0, 0.0])
 _LEAST_PERIOD_S = 1e-4  # keeps a device's rate finite
 
 
@@ -55,16 +59,54 @@ def config_in_force(
     return config
 
 
+def _stand_in_place_m(name: str, listed_m: Floats) -> Floats:
+    """Near a listed device that its name picks, so that no other device moves when it comes."""
+    return listed_m[zlib.crc32(name.encode()) % len(listed_m)] + _BESIDE_M
+
+
 def _positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
-    """Each member's position. Those that report none take the scenario's, in order of name."""
-    if scenario.devices.positions_m is None:
-        positions_m = sunflower_m(len(members), scenario.devices.radius_m or 0.0)
+    """Each member's position: as it reports, or else that of its row, by name or in order."""
+    devices = scenario.devices
+    if devices.positions_m is None:
+        positions_m = sunflower_m(len(members), devices.radius_m or 0.0)
+    elif devices.names:
+        listed_m, rows = place_devices_m(devices), devices.rows_of([m.name for m in members])
+        positions_m = np.array(
+            [
+                _stand_in_place_m(member.name, listed_m) if row is None else listed_m[row]
+                for member, row in zip(members, rows, strict=True)
+            ]
+        )
     else:
-        positions_m = np.resize(place_devices_m(scenario.devices), (len(members), 3))
-    for row, member in zip(positions_m, members, strict=True):
+        positions_m = np.resize(place_devices_m(devices), (len(members), 3))
+    for place_m, member in zip(positions_m, members, strict=True):
         if reported := member.summary.profile.position_m:
-            row[:] = [*reported, 0.0][:3]
+            place_m[:] = [*reported, 0.0][:3]
     return positions_m
+
+
+def is_surveyed(scenario: Scenario, members: Sequence[Member]) -> bool:
+    """Whether the devices' places are known, and not merely spread over a disc."""
+    all_report = all(member.summary.profile.position_m for member in members)
+    return all_report or bool(scenario.devices.positions_m)
+
+
+def _by_row(scenario: Scenario, members: Sequence[Member], own: Any, usual: Any) -> Floats:
+    """For each member, its row's entry in ``own``, or the usual value if it has no row."""
+    if np.shape(own) == np.shape(usual):
+        return np.array([usual] * len(members), dtype=float)
+    rows = scenario.devices.rows_of([member.name for member in members])
+    return np.array([usual if row is None else own[row] for row in rows], dtype=float)
+
+
+def stated_traffic(scenario: Scenario, members: Sequence[Member]) -> tuple[Floats, Floats]:
+    """Each member's period and payload, as the scenario has them."""
+
+    def stated(key: str) -> Floats:
+        usual = getattr(scenario.devices, key)
+        return _by_row(scenario, members, scenario.devices.own_or(key, usual), usual)
+
+    return stated("period_s"), stated("payload_bytes")
 
 
 def _period_s(member: Member, stated_s: float) -> float:
@@ -76,15 +118,20 @@ def _period_s(member: Member, stated_s: float) -> float:
 def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
     """The uncalibrated twin: real devices and traffic, but the scenario's links and currents."""
     if not members:
-        return Network.from_scenario(scenario)
-    devices = scenario.devices
+        return with_learned(Network.from_scenario(scenario), scenario.devices.names)
     hardware = scenario.hardware
     devices_m = _positions_m(scenario, members)
     gateways_m = place_gateways_m(scenario)
     index, loss_db = links_to_gateways(scenario, scenario.path_loss, devices_m, gateways_m)
-    periods_s = [_period_s(member, devices.period_s) for member in members]
-    payloads = np.rint([member.payload_bytes or devices.payload_bytes for member in members])
-    return Network(
+    stated_s, stated_bytes = stated_traffic(scenario, members)
+    periods_s = list(map(_period_s, members, stated_s))
+    payloads = np.rint(
+        [m.payload_bytes or own for m, own in zip(members, stated_bytes, strict=True)]
+    )
+    currents_ma = hardware.currents_ma
+    if "hardware" in scenario.devices.own:
+        currents_ma = _by_row(scenario, members, scenario.own_currents_ma(), currents_ma)
+    network = Network(
         scenario=scenario,
         duration_s=scenario.run_s,
         devices_m=devices_m,
@@ -96,10 +143,11 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         fading_db=np.full(len(members), scenario.fading_db),
         period_s=np.maximum(periods_s, _LEAST_PERIOD_S),
         payload_bytes=np.minimum(payloads, scenario.radio.largest_payload_bytes(scenario)),
-        currents_ma=hardware.currents_ma,
+        currents_ma=currents_ma,
         voltage_v=hardware.voltage_v,
         backhaul=scenario.backhaul,
     )
+    return with_learned(network, [member.name for member in members], is_live=True)
 
 
 def _fitted_backhaul(nominal: Network, transit_ms: float | None) -> Backhaul | None:
@@ -122,11 +170,15 @@ def calibrated_network(
     profiles = [member.summary.profile for member in members]
     voltages_v = [profile.voltage_v for profile in profiles if profile.voltage_v]
     current_ratios = [member.current_ratio for member in members] or [1.0]
+    currents_ma = np.outer(current_ratios, calibration.currents.predict(hardware).mean_ma)
+    if not calibration.currents.windows:  # a meter would tell each device's own ratio
+        currents_ma = currents_ma * nominal.currents_ma / np.maximum(hardware.currents_ma, 1e-12)
+    has_learned = calibration.version > 0
     network = replace(
         nominal,
-        currents_ma=np.outer(current_ratios, calibration.currents.predict(hardware).mean_ma),
+        currents_ma=currents_ma,
         voltage_v=float(np.median(voltages_v)) if voltages_v else hardware.voltage_v,
-        interference=calibration.interference.predict(),
+        interference=calibration.interference.predict() if has_learned else nominal.interference,
         backhaul=_fitted_backhaul(nominal, calibration.transit_ms),
     )
     return _with_learned_links(network, members, calibration.fading.predict())

@@ -1,10 +1,13 @@
 """Warnings: what the twin had to assume, could not explain, or found wrong with the site."""
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Set
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from msgspec import Struct
 
+from twinloop_sim.errors import unknown
 from twinloop_sim.radio.regions import EITHER
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import NOISY_DB
@@ -18,6 +21,11 @@ from twinloop_streams.twin.twin import Twin
 
 _NOTABLE_PCT = 5.0  # of the frames sent; ordinary networks lose a few percent without a reason
 _NOTABLE_CHANNEL_PCT = 2.0  # lower, because a loss to particular channels can be acted on
+_NEEDED = {
+    "sent": "so neither traffic nor delivery can be learned",
+    "delivered": "so delivery cannot be learned",
+    "uptime_s": "nor a time, so no rate or power can be learned",
+}
 
 
 class Notice(Struct, frozen=True, omit_defaults=True):
@@ -26,6 +34,13 @@ class Notice(Struct, frozen=True, omit_defaults=True):
     code: str
     message: str
     device: str | None = None
+
+
+class Known(NamedTuple):
+    """What a device's warnings need to know of its fleet."""
+
+    abilities: Abilities
+    parameters: Set[str]
 
 
 def _moment(time: float) -> str:
@@ -94,11 +109,19 @@ def _link_notices(link: Link) -> Iterator[tuple[str, str]]:
         )
 
 
-def device_notices(member: Member, abilities: Abilities) -> list[Notice]:
+def device_notices(member: Member, known: Known) -> list[Notice]:
     """The warnings about one device."""
     found = list(_link_notices(member.link)) if member.link else []
-    if obstacle := obstacle_of(member.summary.profile, abilities):
-        found.append(("not_steerable", f"it cannot be changed: {OBSTACLES[obstacle]}"))
+    profile = member.summary.profile
+    if (obstacle := obstacle_of(profile, known.abilities)) and obstacle != "no_command":
+        code = obstacle if obstacle == "rate_not_modelled" else "not_steerable"
+        found.append((code, f"it cannot be changed: {OBSTACLES[obstacle]}"))
+    for name in sorted(profile.config.keys() - known.parameters):
+        message = f"its config has an {unknown('setting', name, known.parameters)}".rstrip("?")
+        found.append(("unknown_setting", message))
+    if profile.is_counter_stuck:
+        message = "its frame counter does not move on, so its losses cannot be counted"
+        found.append(("counter_stuck", message))
     for field, problem in member.nonsense.items():
         found.append(("implausible_value", f"its {field} {problem}; nothing is learned from it"))
     if has_unknown_power(member):
@@ -108,6 +131,26 @@ def device_notices(member: Member, abilities: Abilities) -> list[Notice]:
         )
         found.append(("power_unknown", message))
     return [Notice(code, message, member.name) for code, message in found]
+
+
+def _site_notices(twin: Twin) -> Iterator[Notice]:
+    members, devices = twin.members, twin.scenario.devices
+    lacking = Counter(field for member in members for field in member.summary.profile.lacks or ())
+    for field, count in lacking.items():
+        message = (
+            f"the reports of {count} of {len(members)} devices have no {field}, {_NEEDED[field]}"
+        )
+        yield Notice("fields_missing", message)
+    if members and (problem := twin.nominal.out_of_reach(twin.settings)):
+        yield Notice("out_of_reach", f"by the scenario, {problem}")
+    if devices.names:
+        for member, row in zip(members, devices.rows_of([m.name for m in members]), strict=True):
+            if row is None and not member.summary.profile.position_m:
+                yield Notice(
+                    "not_in_site",
+                    "no row of the site has its name, so its place is made up",
+                    member.name,
+                )
 
 
 def fleet_notices(twin: Twin) -> Iterator[Notice]:
@@ -140,5 +183,7 @@ def fleet_notices(twin: Twin) -> Iterator[Notice]:
             f"{assumed} of {len(twin.members)} devices do not report their power, which is taken "
             f"as {twin.default_config['tx_power_dbm']} dBm; a scenario can say otherwise",
         )
+    yield from _site_notices(twin)
+    known = Known(twin.definition.abilities, twin.scenario.parameters.keys())
     for member in twin.members:
-        yield from device_notices(member, twin.definition.abilities)
+        yield from device_notices(member, known)

@@ -10,10 +10,12 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import Z_SCORE, Estimate
+from twinloop_sim.engine.learned import load_of
 from twinloop_sim.engine.network import Interference, Network, Settings, per_device
-from twinloop_sim.kpis import Kpis
-from twinloop_sim.radio.parameters import Config, Parameter
-from twinloop_streams.learners.offsets import PERCENTILES, TRACKED, unwarp, warp
+from twinloop_sim.kpis import FOLLOWERS, Kpis, unwarp, warp
+from twinloop_sim.radio.learned import LOAD
+from twinloop_sim.radio.parameters import Config
+from twinloop_streams.learners.offsets import PERCENTILES, TRACKED
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member
 from twinloop_streams.twin.corrections import offset_of
 from twinloop_streams.twin.fleet_network import (
@@ -30,22 +32,10 @@ from twinloop_streams.twin.measured_links import (
 )
 from twinloop_streams.twin.rivals import mean_interference, with_rivals
 
-# KPIs that move with a corrected one: in proportion (1), or inversely (-1).
-_FOLLOWERS = {
-    "latency_ms": dict.fromkeys(PERCENTILES, 1),
-    "power_mw": {"battery_days": -1, "bytes_per_joule": -1},
-    "delivery_pct": {"bytes_per_joule": 1},
-}
-
-# Added to each payload in the measure of load: IEEE 802.15.4's 6 bytes of PHY overhead, and 11 of
-# MAC header and checksum with short addresses.
-_OVERHEAD_BYTES = 17
-_LOAD_RATIO = 4  # loads in this ratio are as far apart as the ends of a parameter's range
-
 
 def _scale_followers(kpis: Kpis, kpi: str, ratio: float) -> None:
     """Move the KPIs that follow ``kpi``, which has been multiplied by ``ratio``."""
-    for follower, exponent in _FOLLOWERS[kpi].items():
+    for follower, exponent in FOLLOWERS[kpi].items():
         if value := kpis.get(follower):
             kpis[follower] = value * ratio**exponent
 
@@ -70,6 +60,8 @@ class Twin:
         self.members = sorted(members, key=lambda member: natural_order(member.name))
         self.scenario = scenario_of(definition, self.members)
         basis = f"{self.scenario.technology} {self.scenario.devices.hardware or 'default'}"
+        if changes := self.scenario.hardware_changes:
+            basis += f" {changes.model_dump_json(exclude_none=True)}"
         if calibration is None or calibration.basis != basis:
             # Versions only ever rise, even when other hardware makes the learning start again.
             version = calibration.version if calibration else 0
@@ -125,8 +117,16 @@ class Twin:
         """What each device runs now."""
         defaults = self.default_config
         parameters = self.scenario.parameters
-        reported = [member.summary.profile.config for member in self.members]
-        reported = reported or [{}] * self.scenario.devices.number
+        devices = self.scenario.devices
+        if self.members:
+            rows = devices.rows_of([member.name for member in self.members])
+            profiles = (member.summary.profile for member in self.members)
+            reported = [
+                devices.own_config(row) | profile.config
+                for row, profile in zip(rows, profiles, strict=True)
+            ]
+        else:
+            reported = [devices.own_config(row) for row in range(devices.number)]
         return [config_in_force(config, defaults, parameters) for config in reported]
 
     @cached_property
@@ -171,21 +171,30 @@ class Twin:
 
     def situation(self, network: Network, settings: Settings) -> Floats:
         """Where the offsets are looked up: the mean of each parameter, and the offered load."""
-        coordinates = []
-        for name, parameter in self._parameters.items():
-            span = float(parameter.values[-1] - parameter.values[0]) or 1.0
-            coordinates.append(np.mean(settings[name]) / span)
-        bytes_per_s = (network.payload_bytes + _OVERHEAD_BYTES) @ (1 / network.period_s)
-        load_per_gateway = bytes_per_s / len(network.gateways_m)
-        return np.array([*coordinates, math.log(load_per_gateway, _LOAD_RATIO)])
+        coordinates = [np.mean(settings[name]) / span for name, span in self.spans.items()]
+        return np.array([*coordinates, load_of(network)])
 
     @cached_property
-    def _parameters(self) -> Mapping[str, Parameter]:
-        return {name: each for name, each in self.scenario.parameters.items() if each.has_offsets}
+    def spans(self) -> dict[str, float]:
+        """The range of each parameter that the offsets vary with."""
+        return {
+            name: float(parameter.values[-1] - parameter.values[0]) or 1.0
+            for name, parameter in self.scenario.parameters.items()
+            if parameter.has_offsets
+        }
 
     def offset(self, kpi: str, situation: Floats) -> tuple[float, float]:
         """What the physics gets wrong in a situation, and the deviation of that, both warped."""
-        return offset_of(self.calibration, kpi, situation, is_now=self.horizon == "now")
+        offset, deviation = offset_of(
+            self.calibration, kpi, situation, is_now=self.horizon == "now"
+        )
+        learned = self.scenario.learned
+        if learned and kpi in learned.corrections and kpi not in self.calibration.offsets.residuals:
+            means = situation * [*self.spans.values(), 1.0]
+            offset += learned.corrections[kpi].at(
+                dict(zip([*self.spans, LOAD], means, strict=True))
+            )
+        return offset, deviation
 
     def correct(
         self,

@@ -24,6 +24,7 @@ from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.twin import estimates, measured_answer
 from twinloop_streams.twin.measured_links import Horizon
+from twinloop_streams.twin.planned_links import links_to_planned, planning_caution
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
 from twinloop_streams.twin.under_rule import mean_of, settings_under
@@ -80,12 +81,17 @@ def _links(
     A device keeps its own departure from the path loss, unless a learned model covers its place.
     """
     network = twin.network
-    has_new_gateways = scenario.gateways != twin.scenario.gateways
+    old, new = twin.scenario.gateways, scenario.gateways
+    has_new_gateways = (new.number, new.positions_m) != (old.number, old.positions_m)
     is_moved = "positions_m" in devices or "radius_m" in devices or has_new_gateways
-    if network.measured and not is_moved:  # it may have more gateways than the scenario knows of
+    is_from_file = scenario.learned and len(source) == len(network)
+    if (network.measured or is_from_file) and not is_moved:  # the scenario cannot give these links
         return network.gateways_m, network.gateway_index[source], network.loss_db[source]
 
     gateways_m = place_gateways_m(scenario) if has_new_gateways else twin.nominal.gateways_m
+    if has_new_gateways and twin.members and not devices.keys() & {"positions_m", "radius_m"}:
+        index, loss_db = links_to_planned(twin, gateways_m)
+        return gateways_m, index[source], loss_db[source]
     path_loss = scenario.path_loss
     excess_db: Floats = np.zeros(len(source))
     if "positions_m" in devices and twin.calibration.path_loss:
@@ -156,14 +162,15 @@ def what_if(
     resolution: str | None = None,
     focus: Mapping[str, Any] | None = None,
     backhaul: Mapping[str, Any] | None = None,
+    gateways: Mapping[str, Any] | None = None,
     seed: int = 0,
     engine: str = "fast",
     horizon: Horizon = "typical",
 ) -> Estimate:
     """Predict the fleet's KPIs after a change.
 
-    ``duration_s``, ``resolution``, ``focus`` and ``backhaul`` change the scenario's keys of those
-    names, where they are given.
+    ``duration_s``, ``resolution``, ``focus``, ``backhaul`` and ``gateways`` change the scenario's
+    keys of those names, where they are given.
 
     :param config: settings that are laid over each device's own; it may also give ``gateways``,
         or a ``rule`` that chooses the settings
@@ -173,12 +180,17 @@ def what_if(
     twin = twin.at(horizon)
     config = dict(config)
     rule = config.pop("rule", None)
-    given = {
+    given: dict[str, Any] = {
         "duration_s": duration_s,
         "resolution": resolution,
         "focus": focus,
         "backhaul": backhaul,
     }
+    if gateways is not None:  # either key takes the place of both
+        is_placed = gateways.keys() & {"count", "positions_m"}
+        given["gateways"] = ({"count": None, "positions_m": None} if is_placed else {}) | dict(
+            gateways
+        )
     if "gateways" in config:  # it belongs to the site, and not to each device
         given["config"] = {"gateways": config.pop("gateways")}
     scenario = _changed_scenario(twin, devices, given)
@@ -201,6 +213,8 @@ def _answer(
     """:param changes_power: whether the power is a new one, or whatever each device has today"""
     estimate = _simulate(twin, network, settings, seed, load_engine(engine))
     cautions = list(estimates.cautions(twin))
+    if twin.members and not np.array_equal(network.gateways_m, twin.network.gateways_m):
+        cautions.append(planning_caution(twin))
     if network.rivals and engine == "ns3":
         cautions.append("ns-3 leaves out weak downlinks, and any cycle of the interference")
     if network.measured:

@@ -122,3 +122,15 @@ def test_devices_that_have_shown_no_agent_are_never_commanded():
         job = rig.ask("create", config={"spreading_factor": 11})
         assert (job.status, list(DESIRED.values(rig.log))) == ("refused", [])
         assert "has not shown our agent" in job.reason
+
+
+def test_more_power_does_not_buy_two_steps_of_rate():
+    scenario = load_scenario("vineyard", ["tx_power_dbm=8"]).model_dump(mode="json")
+    twin = learn(events(Device(snr_db=2.0, spreading_factor=12)), scenario)
+    candidates = Candidates(twin, {}, ())
+
+    def factor_after(wanted):
+        settings = candidates.realised({"spreading_factor": wanted, "tx_power_dbm": 10})
+        return settings["spreading_factor"].item()
+
+    assert (factor_after(11), factor_after(10)) == (11, 12)

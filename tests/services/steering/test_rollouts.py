@@ -113,3 +113,12 @@ def test_power_that_the_servers_adr_has_cut_is_not_learned_as_path_loss(kind):
         rig.run(60)
         losses_db = [member.loss_db for member in rig.twin.members]
         assert losses_db == pytest.approx([133, 123, 117], abs=2)
+
+
+def test_on_the_things_stack_a_confirmed_target_is_removed_from_a_device_that_falls_silent():
+    with settled("things-stack", [steady(2.0) for _ in range(3)], waves=[1.0]) as rig:
+        rig.start(spreading_factor=7, tx_power_dbm=12)
+        assert rig.finish_rollout().status == "completed"
+        rig.server.devices[rig.names[0]].snr_db = -30.0
+        rig.run(40)
+        assert list(map(rig.server.has_target, rig.names)) == [False, True, True]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from twinloop_streams.device_stage.stage import update_device
 from twinloop_streams.device_stage.state import DeviceState
-from twinloop_streams.messages.device import Ack, Report, Telemetry
+from twinloop_streams.messages.device import Ack, Command, Report, Telemetry
 
 NOW = 1.8e9
 
@@ -156,3 +156,31 @@ def test_saving_and_restoring_midway_changes_nothing(cut):
         messages[cut:], msgspec.json.decode(msgspec.json.encode(half), type=DeviceState)
     )
     assert (resumed, early + late) == (whole, summaries)
+
+
+def state_after(*messages):
+    state = DeviceState("f", "d")
+    for fields in messages:
+        update_device(state, Telemetry("f", "d", 0.0, **fields))
+    return state
+
+
+def test_a_refusal_does_not_change_what_a_device_is_taken_to_run():
+    first = {"report": Report("a", 1, config={"min_be": 3})}
+    state = state_after(first, {"ack": Ack(5, "rejected", {"min_be": 7})})
+    assert (state.profile.config, state.profile.config_version) == ({"min_be": 3}, 0)
+
+
+def test_an_awaited_command_is_confirmed_by_the_first_report_that_shows_its_values():
+    reports = [{"report": Report("a", n, config={"min_be": 2 + n})} for n in (1, 2)]
+    state = state_after(reports[0], {"awaited": Command(5, {"min_be": 4})}, reports[1])
+    assert state.profile.config_version == 5
+
+
+def test_energy_that_comes_only_now_and_then_is_counted_over_the_whole_gap():
+    energies_j = 1.0, 2.0, None, 4.0
+    reports = [
+        Report("a", n, uptime_s=10 * n, energy_j=each) for n, each in enumerate(energies_j, 1)
+    ]
+    evidence = state_after(*({"report": each} for each in reports)).evidence
+    assert (evidence.energy_j, evidence.metered_s) == (4.0, 40.0)

@@ -3,7 +3,9 @@
 The server leaves out a field whose value is zero, so a missing counter or data rate is 0.
 """
 
+import base64
 import dataclasses
+import re
 from typing import Any
 
 from twinloop_services.connectors.lorawan.receptions import read_reception
@@ -24,10 +26,25 @@ def _lora_settings(tx_info: Event) -> Event:
     return lora or tx_info.get("loRaModulationInfo") or {}
 
 
+def _device_of(event: Event) -> str:
+    """Version 3 writes an EUI in base64, unless it is told to write its older JSON."""
+    eui = (
+        event["deviceInfo"]["devEui"]
+        if "deviceInfo" in event
+        else event.get("devEUI") or event["devEui"]
+    )
+    return base64.b64decode(eui).hex() if re.fullmatch(r"[A-Za-z0-9+/]{11}=", eui) else eui
+
+
 def _bandwidth_hz(given: Any) -> float:
     """Version 3 gives kilohertz."""
     bandwidth = float(given or 0)
     return bandwidth * 1e3 if bandwidth < 1e4 else bandwidth
+
+
+def _is_not_lora(tx_info: Event) -> bool:
+    modulation = tx_info.get("modulation")
+    return bool(modulation) and "lora" not in str(modulation).lower()
 
 
 def _candidate_times(event: Event, gateways: list[Event]) -> list[Any]:
@@ -47,14 +64,19 @@ def read_uplink(event: Event) -> ServerUplink | None:
     """The frame that an event tells of, or None for another kind of event."""
     # Join and log events have no reception or no frame; a txack has no rxInfo.
     is_frame = any(key in event for key in ("fCnt", "fPort", "data"))
-    if not (is_frame and "rxInfo" in event):
+    is_bare_uplink = "txInfo" in event and not event.keys() & {
+        "gatewayId",
+        "gatewayID",
+        "downlinkId",
+    }
+    if not (is_frame and ("rxInfo" in event or is_bare_uplink)):
         return None
     tx_info = event.get("txInfo") or {}
-    gateways = event["rxInfo"] or []
+    gateways = event.get("rxInfo") or []
     lora = _lora_settings(tx_info)
     times = _candidate_times(event, gateways)
     uplink = ServerUplink(
-        device=event["deviceInfo"]["devEui"] if "deviceInfo" in event else event["devEUI"],
+        device=_device_of(event),
         session=event.get("devAddr") or "",
         counter=event.get("fCnt", 0),
         times=times,
@@ -64,7 +86,7 @@ def read_uplink(event: Event) -> ServerUplink | None:
         bandwidth_hz=_bandwidth_hz(lora.get("bandwidth")),
         frequency_hz=tx_info.get("frequency", 0),
         spreading_factor=lora.get("spreadingFactor"),
-        data_rate=event.get("dr", tx_info.get("dr", 0)),
+        data_rate=None if _is_not_lora(tx_info) else event.get("dr", tx_info.get("dr", 0)),
         coding_rate=lora.get("codeRate"),
         confirmed=event.get("confirmed", event.get("confirmedUplink", False)),
         port=event.get("fPort"),

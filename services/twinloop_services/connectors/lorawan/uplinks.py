@@ -42,6 +42,7 @@ class ServerUplink:
     confirmed: Any
     port: Any
     payload: str
+    payload_bytes: Any = None  # where only its size is given
 
 
 def _payload_bytes(payload: str) -> int:
@@ -49,10 +50,12 @@ def _payload_bytes(payload: str) -> int:
 
     Servers write base64, but archives are often rewritten in hexadecimal.
 
-    >>> _payload_bytes("AQID"), _payload_bytes("010203")
-    (3, 3)
+    >>> _payload_bytes("AQID"), _payload_bytes("010203"), _payload_bytes("A" * 16)
+    (3, 3, 12)
     """
-    if len(payload) > 4 and re.fullmatch(r"([0-9a-f]{2})+|([0-9A-F]{2})+", payload):
+    is_hexadecimal = re.fullmatch(r"([0-9a-f]{2})+|([0-9A-F]{2})+", payload)
+    is_mostly_zeros = 2 * payload.count("A") > len(payload)  # in base64
+    if len(payload) > 4 and is_hexadecimal and not is_mostly_zeros:
         return len(payload) // 2
     return len(payload.rstrip("=")) * 3 // 4
 
@@ -83,7 +86,7 @@ def _frame_report(
         "time": time,
         "rssi_dbm": receptions[0].rssi_dbm if receptions else None,
         "snr_db": receptions[0].snr_db if receptions else None,
-        "payload_bytes": _payload_bytes(uplink.payload),
+        "payload_bytes": uplink.payload_bytes or _payload_bytes(uplink.payload),
         "config": _config(uplink, region),
     }
     return msgspec.convert(fields, Report, strict=False)

@@ -13,6 +13,13 @@ _ACKS = msgspec.json.Decoder(Ack, strict=False)
 _COMMANDS = msgspec.json.Decoder(Command)
 
 
+def check_counts(report: Report) -> Report:
+    """Return the report, unless it has delivered more than it has sent."""
+    if report.sent is not None and (report.delivered or 0) > report.sent:
+        raise InputError(f"delivered ({report.delivered}) is more than sent ({report.sent})")
+    return report
+
+
 def decode_device_message(topic: str, payload: bytes, received: float) -> Telemetry:
     """Read a device's report or acknowledgement. The topic says which it is, and whose.
 
@@ -22,10 +29,7 @@ def decode_device_message(topic: str, payload: bytes, received: float) -> Teleme
     """
     fleet, device, kind = split_topic(topic)
     if kind == "up":
-        report = decode_json(_REPORTS, payload)
-        if report.sent is not None and (report.delivered or 0) > report.sent:
-            raise InputError(f"delivered ({report.delivered}) is more than sent ({report.sent})")
-        return Telemetry(fleet, device, received, report)
+        return Telemetry(fleet, device, received, check_counts(decode_json(_REPORTS, payload)))
     if kind == "ack":
         return Telemetry(fleet, device, received, ack=decode_json(_ACKS, payload))
     raise InputError(f"the topic ends in {kind[:40]!r}, not in 'up' or 'ack'")

@@ -32,7 +32,8 @@ def read_uplink(event: Event) -> ServerUplink | None:
     lora = settings.get("data_rate", {}).get("lora", {})
     return ServerUplink(
         device=ids["device_id"],
-        session=message.get("session_key_id") or ids.get("dev_addr") or "",
+        # Stored uplinks lack the key's id, so the address names a session.
+        session=ids.get("dev_addr") or message.get("session_key_id") or "",
         counter=message.get("f_cnt", 0),
         times=[
             event.get("received_at"),

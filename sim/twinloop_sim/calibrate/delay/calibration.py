@@ -9,7 +9,7 @@ import numpy as np
 from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.backhaul.detailed import detailed_delays_ms, read_routed
 from twinloop_sim.backhaul.models import KINDS, DelayModel, fit_delay
-from twinloop_sim.calibrate.comparison import Comparison
+from twinloop_sim.calibrate.comparison import Comparison, Figures
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.tables import read_table
 
@@ -29,7 +29,7 @@ _FENCE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class DelayCalibration:
+class DelayCalibration(Figures):
     """What :func:`calibrate_delay` found. Each dictionary is keyed by the kind of model.
 
     :param messages: How many messages the trace has.

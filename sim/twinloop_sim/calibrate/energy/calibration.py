@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from twinloop_sim.arrays import Floats
-from twinloop_sim.calibrate.comparison import Comparison
+from twinloop_sim.calibrate.comparison import Comparison, Figures
 from twinloop_sim.calibrate.energy.currents import fit_currents
-from twinloop_sim.calibrate.energy.traces import PowerTrace, read_power_trace
+from twinloop_sim.calibrate.energy.trace_files import read_power_trace
+from twinloop_sim.calibrate.energy.traces import PowerTrace
 from twinloop_sim.calibrate.energy.windows import Windows, read_windows, simulate_windows
 from twinloop_sim.errors import InputError, unknown
 from twinloop_sim.radio.hardware import Hardware, packaged_hardware
+from twinloop_sim.radio.learned import LearnedCurrents, update_learned
+from twinloop_sim.scenario.load import as_scenario
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.technologies.registry import technology_named
 
@@ -24,7 +27,7 @@ _PLOTTED_WINDOWS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnergyCalibration:
+class EnergyCalibration(Figures):
     """What :func:`calibrate_energy` found. The fields about currents need state times.
 
     :param energy_j: The energy in the trace, without its gaps.
@@ -84,7 +87,7 @@ def _totals(trace: PowerTrace, profile: Hardware) -> EnergyCalibration:
         gaps_s=round(float(np.ptp(trace.time_s) - seconds.sum()), 6),
         power_mw=float(1e3 * joules.sum() / seconds.sum()),
         voltage_v=trace.voltage_v or profile.voltage_v,
-        samples=len(trace.time_s),
+        samples=trace.samples,
         comparison=Comparison("Power (mW)", power_mw, {}, ("Seconds", start_s - start_s[0])),
     )
 
@@ -108,8 +111,8 @@ def _held_out_errors_pct(
 
 def _with_currents(
     totals: EnergyCalibration, trace: PowerTrace, windows: Windows, hardware: Hardware
-) -> EnergyCalibration:
-    """Add to the totals the currents that best explain the windows that the trace covers."""
+) -> tuple[EnergyCalibration, Floats]:
+    """Find the ``CURRENTS`` that best explain the covered windows, and add them to the totals."""
     joules, seconds = trace.between(windows.start_s, windows.end_s)
     is_covered = seconds > _LEAST_COVERAGE * np.abs(windows.end_s - windows.start_s)
     if not is_covered.any():
@@ -131,7 +134,7 @@ def _with_currents(
         "Profile": shares @ hardware.currents_ma * voltage_v,
     }
     time_axis = ("Seconds", windows.start_s[is_covered] - trace.time_s[0])
-    return replace(
+    result = replace(
         totals,
         windows=len(shares),
         currents_ma={state: current.mean for state, current in currents.items()},
@@ -140,22 +143,25 @@ def _with_currents(
         held_out_error_pct=_held_out_errors_pct(hardware, shares, current_ma),
         comparison=Comparison("Power (mW)", current_ma * voltage_v, predicted_mw, time_axis),
     )
+    return result, estimate.mean_ma
 
 
 def calibrate_energy(
     file: Path | str,
     *,
     states: Path | str | None = None,
-    scenario: Scenario | None = None,
+    scenario: Scenario | str | Path | None = None,
     hardware: str | None = None,
+    voltage_v: float | None = None,
+    calibration_out: Path | str | None = None,
 ) -> EnergyCalibration:
     """Measure the energy in a power trace and, given state times, the current in each radio state.
 
     A gap of over ten usual intervals between samples is left out and reported. A current that the
     data cannot tell leans on the hardware profile, and is listed as ``unidentified``.
 
-    :param file: An IoT-LAB ``.oml`` file, or a table of ``time_s`` with ``power_w``, ``power_mw``,
-        or ``voltage_v`` and ``current_a`` or ``current_ma``.
+    :param file: An IoT-LAB ``.oml`` file, or a table of time with power, or with current and
+        voltage. Units are read from headings such as ``time_s`` and ``Current (uA)``.
     :param states: A table with a row for each window: ``tx_s``, ``rx_s``, ``idle_s``, ``sleep_s``,
         and perhaps ``start_s``, ``end_s`` and ``tx_power_dbm``. Times are on the trace's clock or
         from its start. Without them, windows follow each other.
@@ -163,6 +169,8 @@ def calibrate_energy(
         reveal only the current that dominates. It also gives the default hardware and power.
     :param hardware: The name of the packaged profile to start from. The default is the scenario's
         hardware, or else ``iotlab-m3``.
+    :param voltage_v: The supply's voltage, for a table that has only a current.
+    :param calibration_out: A ``calibration_file`` to put the currents in. The rest of it is kept.
     :returns: The energy and mean power; and, with ``states`` or ``scenario``, the currents.
     :raises InputError: If a file cannot be read or lacks a column, the hardware is unknown, or no
         window lies within the trace.
@@ -184,8 +192,13 @@ def calibrate_energy(
     >>> "tx" in result.unidentified  # it never transmitted
     True
     """
+    if voltage_v is not None and not 0 < voltage_v <= 1_000:
+        raise InputError(f"the voltage must be above 0 and at most 1,000, not {voltage_v}")
+    if calibration_out and states is None and scenario is None:
+        raise InputError("there are currents to save only with state times or a scenario")
+    scenario = None if scenario is None else as_scenario(scenario)
     profile = _profile(hardware, scenario)
-    trace = read_power_trace(Path(file))
+    trace = read_power_trace(Path(file), voltage_v)
     totals = _totals(trace, profile)
     if states is not None:
         windows = read_windows(Path(states), trace, _usual_power_dbm(profile, scenario))
@@ -193,4 +206,8 @@ def calibrate_energy(
         windows = simulate_windows(scenario, trace)
     else:
         return totals
-    return _with_currents(totals, trace, windows, profile)
+    result, currents_ma = _with_currents(totals, trace, windows, profile)
+    if calibration_out:
+        fitted = replace(profile.with_currents(currents_ma), voltage_v=result.voltage_v)
+        update_learned(Path(calibration_out), currents=LearnedCurrents.of(fitted))
+    return result

@@ -6,9 +6,10 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from twinloop_sim.arrays import Bools, Floats, Ints
-from twinloop_sim.calibrate.comparison import Comparison
+from twinloop_sim.calibrate.comparison import Comparison, Figures
 from twinloop_sim.calibrate.offsets.bridges import Bridge, load_bridge
 from twinloop_sim.calibrate.offsets.distributions import (
     LEVELS,
@@ -19,6 +20,8 @@ from twinloop_sim.calibrate.offsets.distributions import (
 from twinloop_sim.calibrate.offsets.selection import choose_states
 from twinloop_sim.errors import InputError, LimitError, unknown
 from twinloop_sim.files.tables import Table, column_name, read_table, write_table
+from twinloop_sim.kpis import FOLLOWERS, warp
+from twinloop_sim.radio.learned import Correction, update_learned
 
 # Bounds memory: each state has a hundred simulated quantiles, and a hundred real ones.
 MAX_STATES = 100_000
@@ -28,13 +31,14 @@ MAX_MEASURED_STATES = 2_000
 _MOST_FOLDS = 8
 # States are chosen by their gain over their cost, so no cost may be zero.
 _LEAST_COST = 1e-9
+_BELL_WIDTH, _RIDGE = 0.4, 0.05  # of a saved offset: a share of each range, and of the variance
 _NOT_STATE_COLUMNS = ("source", "sample", "cost", "")
 # Every fifth quantile is plotted, from the middle of the first five.
 _PLOTTED_LEVELS = slice(2, None, 5)
 
 
 @dataclass(frozen=True, kw_only=True)
-class OffsetCalibration:
+class OffsetCalibration(Figures):
     """What :func:`calibrate_offsets` found.
 
     The two distances are from the real distribution, as means over the measured states. Each has
@@ -166,6 +170,20 @@ def _write_predictions(
     write_table(path, names, np.column_stack([samples.states, predicted.round(6)]))
 
 
+def _correction(kpi: str, samples: _Samples, measured: Ints) -> Correction:
+    """The mean offset, and a kernel ridge regression of what is left on the states."""
+    if kpi not in FOLLOWERS:
+        raise InputError(f"a calibration has offsets only for {', '.join(FOLLOWERS)}, not {kpi}")
+    pairs = zip(samples.real[measured], samples.simulated[measured], strict=True)
+    offsets = np.array([warp(kpi, real.mean()) - warp(kpi, ours.mean()) for real, ours in pairs])
+    points = samples.states[measured]
+    widths = _BELL_WIDTH * np.maximum(np.ptp(samples.states, axis=0), 1e-9)
+    likeness = np.exp(-cdist(points / widths, points / widths, "sqeuclidean") / 2)
+    weights = np.linalg.solve(likeness + _RIDGE * np.eye(len(points)), offsets - offsets.mean())
+    named_widths = dict(zip(samples.names, widths.tolist(), strict=True))
+    return Correction(float(offsets.mean()), named_widths, points.tolist(), weights.tolist())
+
+
 def calibrate_offsets(
     file: Path | str,
     *,
@@ -175,6 +193,7 @@ def calibrate_offsets(
     budget: float = 0.0,
     strategy: str = "cost-aware",
     predictions_out: Path | str | None = None,
+    calibration_out: Path | str | None = None,
     seed: int = 0,
 ) -> OffsetCalibration:
     """Learn to turn simulated distributions into real ones, and say what to measure next.
@@ -195,6 +214,8 @@ def calibrate_offsets(
     :param strategy: How the budget is spent: ``cost-aware`` on the states that teach most for
         their cost, ``grid`` on those furthest from any measured, or ``random``.
     :param predictions_out: Where to write, as CSV, the corrected quantiles of every state.
+    :param calibration_out: A ``calibration_file`` to put the offset of the value's mean in. The
+        value must then be ``delivery_pct``, ``latency_ms`` or ``power_mw``.
     :param seed: Decides the folds of the cross-validation, and any random choice of states.
     :returns: The distance from reality with and without the model, and the states to measure.
     :raises InputError: If the file cannot be read, lacks a column or has too few measured states,
@@ -219,6 +240,12 @@ def calibrate_offsets(
     measured = np.flatnonzero(~np.isnan(samples.real[:, 0]))
     if len(measured) < 2:
         raise InputError(f"{file}: at least two states need real samples")
+
+    if calibration_out:
+        kpi = column_name(value)
+        update_learned(
+            Path(calibration_out), corrections={kpi: _correction(kpi, samples, measured)}
+        )
 
     real = samples.real[measured]
     predicted = {

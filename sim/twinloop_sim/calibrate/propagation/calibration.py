@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from twinloop_sim.arrays import Floats
-from twinloop_sim.calibrate.comparison import Comparison
+from twinloop_sim.calibrate.comparison import Comparison, Figures
 from twinloop_sim.calibrate.propagation.fit import fit_loss_model, gather
 from twinloop_sim.calibrate.propagation.measurements import (
     POSITIONS,
@@ -19,7 +19,8 @@ from twinloop_sim.calibrate.propagation.measurements import (
 from twinloop_sim.calibrate.propagation.wifi import wifi_throughput_mbps
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.tables import write_table
-from twinloop_sim.files.text import write_text
+from twinloop_sim.files.text import read_text, write_text
+from twinloop_sim.radio.learned import update_learned
 from twinloop_sim.radio.learned_loss import LearnedLoss, LossModel
 from twinloop_sim.radio.propagation import LogDistance
 
@@ -51,7 +52,7 @@ class LossErrors:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PropagationCalibration:
+class PropagationCalibration(Figures):
     """What :func:`calibrate_propagation` found.
 
     :param model: The name of the learner that did best on places held out.
@@ -151,7 +152,11 @@ def _split(samples: Measurements, seed: int) -> tuple[Measurements, Measurements
 
 
 def _write_model(path: Path, model: LossModel) -> None:
-    write_text(path, msgspec.json.encode(model).decode())
+    """A calibration that is already there gets the model as one of its parts."""
+    if path.is_file() and '"calibration_format"' in read_text(path):
+        update_learned(path, path_loss=model)
+    else:
+        write_text(path, msgspec.json.encode(model).decode())
 
 
 def _write_predictions(path: Path, learned: LearnedLoss, test: Measurements) -> None:

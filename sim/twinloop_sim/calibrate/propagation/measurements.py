@@ -9,6 +9,7 @@ from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section, read_document, validate
 from twinloop_sim.files.tables import Table, read_table
+from twinloop_sim.scenario.site_files import look_like_degrees
 
 POSITIONS = ("x_tx", "y_tx", "z_tx", "x_rx", "y_rx", "z_rx")
 _REQUIRED_POSITIONS = ("x_tx", "y_tx", "x_rx", "y_rx")  # a height that is left out is zero
@@ -77,6 +78,11 @@ def _links_m(table: Table) -> Floats:
     for column, name in enumerate(POSITIONS):
         if name in table.names:
             links_m[:, column] = table.numbers(name, required=True)
+    if look_like_degrees(links_m.reshape(-1, 3)):
+        raise InputError(
+            f"{table.path}: its positions look like degrees of longitude and latitude; give metres "
+            "east and north of a point of your site"
+        )
     return links_m
 
 

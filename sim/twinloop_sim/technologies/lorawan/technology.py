@@ -48,6 +48,7 @@ class LoRaWan(Technology):
         nearest_gateways=12,  # a frame also reaches, or disturbs, gateways beyond the best
         radius_m=1_000.0,
         period_s=600.0,
+        required_snr_db=-20.0,  # at SF12
         interference=((_BUSY_VARIANCE, _COVARIANCE), (_COVARIANCE, _LOSS_VARIANCE)),
     )
     # A neighbour's 868 MHz link.
@@ -64,6 +65,8 @@ class LoRaWan(Technology):
         """What can be set, within the region's limits on power and on the payload of each rate."""
         levels_dbm = scenario.hardware.power_levels_dbm
         legal_dbm = tuple(level for level in levels_dbm if level <= scenario.region.max_power_dbm)
+        if not legal_dbm:
+            raise InputError("the hardware has no power that this region allows")
         payload_bytes = scenario.largest_payload_bytes
         factors = scenario.region.spreading_factors(payload_bytes)
         is_limited = factors != phy.SPREADING_FACTORS
@@ -71,7 +74,7 @@ class LoRaWan(Technology):
         if is_limited and scenario.lorawan.dwell and scenario.region.max_payload_bytes_with_dwell:
             why += " (set lorawan.dwell = false if your network has no dwell limit)"
         most_dbm = scenario.region.max_power_dbm
-        usual_dbm = min(self.priors.tx_power_dbm, most_dbm)
+        usual_dbm = min(self.priors.tx_power_dbm, most_dbm, levels_dbm[-1])
         wide_khz = sorted({rate.bandwidth_khz for rate in scenario.region.wide_rates})
         return {
             "spreading_factor": Parameter(factors, 7, why=why, simulated=phy.SPREADING_FACTORS),
@@ -84,7 +87,7 @@ class LoRaWan(Technology):
             "confirmed": Parameter((False, True), False, advised="if listed"),
             # The regional limit is on radiated power, so an antenna or a cable may justify more.
             "tx_power_dbm": Parameter(
-                legal_dbm, usual_dbm, (0, levels_dbm[-1]), legal_most=most_dbm
+                legal_dbm, usual_dbm, (min(levels_dbm[0], 0), levels_dbm[-1]), legal_most=most_dbm
             ),
             # How often each unconfirmed packet is sent.
             "nb_trans": Parameter(

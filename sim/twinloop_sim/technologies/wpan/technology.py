@@ -38,6 +38,7 @@ class Wpan(Technology):
         nearest_gateways=4,  # only the best is used, but shadowing may change which that is
         radius_m=20.0,
         period_s=10.0,
+        required_snr_db=0.4,
         interference=(
             (_INTERFERENCE_VARIANCE, _INTERFERENCE_COVARIANCE),
             (_INTERFERENCE_COVARIANCE, _INTERFERENCE_VARIANCE),
@@ -52,12 +53,13 @@ class Wpan(Technology):
         """What can be set, with the MAC's ranges and defaults from IEEE 802.15.4-2006, table 86."""
         levels_dbm = scenario.hardware.power_levels_dbm
         range_dbm = (levels_dbm[0], levels_dbm[-1])
+        usual_dbm = min(max(self.priors.tx_power_dbm, levels_dbm[0]), levels_dbm[-1])
         return {
             "min_be": Parameter(tuple(range(8)), 3, at_most="max_be"),
             "max_be": Parameter(tuple(range(3, 9)), 5),
             "csma_backoffs": Parameter(tuple(range(6)), 4),
             "frame_retries": Parameter(tuple(range(8)), 3),
-            "tx_power_dbm": Parameter(levels_dbm, self.priors.tx_power_dbm, range_dbm),
+            "tx_power_dbm": Parameter(levels_dbm, usual_dbm, range_dbm),
         }
 
     def largest_payload_bytes(self, scenario: Scenario) -> int:

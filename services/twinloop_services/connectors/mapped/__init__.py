@@ -1,0 +1,1 @@
+"""Devices with their own topics and their own JSON."""

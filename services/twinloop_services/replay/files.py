@@ -1,0 +1,31 @@
+"""Replaying files, with whatever a configuration says about them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from twinloop_services.connectors.mapped.connector import Mapped
+from twinloop_services.replay.recordings import read_recordings
+from twinloop_services.replay.replay import Replayed, replay
+from twinloop_services.serve.settings import load_settings
+from twinloop_sim.scenario.load import load_scenario
+from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.search.base import Progress
+
+
+def replay_files(
+    files: Iterable[Path],
+    scenario: Scenario | None,
+    config: Path | None,
+    what_ifs: Sequence[Mapping[str, Any]],
+    progress: Progress | None = None,
+) -> Replayed:
+    """Without a scenario, a recording of one mapped fleet takes that fleet's own."""
+    settings = load_settings(config, {})
+    mappings = [each for each in settings.connectors().values() if isinstance(each, Mapped)]
+    recording = read_recordings(files, settings.replay, mappings)
+    fleets = {message.fleet for message in recording.messages}
+    for mapped in mappings:
+        if fleets == {mapped.fleet} and (source := settings.fleets[mapped.fleet].scenario):
+            scenario = scenario or load_scenario(source)
+    return replay(recording, scenario, progress, what_ifs=what_ifs)
