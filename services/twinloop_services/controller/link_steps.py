@@ -26,6 +26,8 @@ from twinloop_streams.twin.twin import Twin
 LARGEST_STEP_DB = 4.0  # one spreading factor, or two levels of power
 FRAMES_BEFORE_A_STEP = 60  # at today's settings: three windows
 _OPTION = ("spreading_factor", "tx_power_dbm", "nb_trans")
+# The prices are in the energy of the cheapest frame, which its receive windows multiply by this.
+_WINDOWS_FACTOR = 5
 _LEAST_GAIN = 0.005  # of delivery; less would not be seen in a thousand frames
 _ROUNDING_DB = 1e-6  # a smaller difference between thresholds is only rounding
 _LEAST_CHANCE = 1e-9  # keeps the logarithm finite for a link that delivers nothing
@@ -169,7 +171,7 @@ class LinkSteps:
         charges = np.column_stack([self._charge_today, self._charges])
         chances = np.column_stack([self._chance_today, self._chances])
         options = dict(zip(_OPTION, np.array([(0, 0, 0), *self._options]).T, strict=True))
-        costs = charges / charges.min()
+        costs = _WINDOWS_FACTOR * charges / charges.min()
         costs[:, 1:][~self._is_allowed] = np.inf
         risks = -np.log(chances + _LEAST_CHANCE)
         choices = [(costs + price * risks).argmin(axis=1) for price in PRICES]

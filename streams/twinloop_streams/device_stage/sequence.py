@@ -108,7 +108,8 @@ def _has_restarted(boot: Boot, report: Report, is_frame: bool) -> bool:
         # A server stamps a frame when it hears it, so an old counter at a later time is a new one.
         is_later = report.time > boot.ended + _LONGEST_DELAY_S
         is_stuck = boot.first == boot.newest == number <= 1
-        if is_later and (behind or is_stuck) and (not boot.lacks(number) or number < boot.first):
+        is_no_retry = behind > 1 or (behind == 1 and number <= 1) or is_stuck
+        if is_later and is_no_retry and (not boot.lacks(number) or number < boot.first):
             return True
     if not behind:
         return False

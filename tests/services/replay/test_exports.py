@@ -97,7 +97,8 @@ def test_a_spreadsheet_with_a_row_for_each_gateway(tmp_path):
 
 
 def test_nan_spoils_only_a_field_that_is_used_and_null_is_no_fleet(tmp_path):
-    line = '{{"fleet": null, "device": "a", "boot": 1, "seq": {}, "{}": NaN, "config": {{"retrys": 1}}}}'
+    line = '{{"fleet": null, "device": "a", "boot": 1, "config": {{"retrys": 1}}, '
+    line += '"seq": {}, "{}": NaN}}'
     result = written(tmp_path, "\n".join([line.format(1, "heat"), line.format(2, "rssi_dbm")]))
     assert (list(result.fleets), result.devices[0].received, result.rejected) == (["replay"], 1, 1)
     assert {"unknown_setting", "fields_missing"} <= codes(result)

@@ -184,3 +184,8 @@ def test_energy_that_comes_only_now_and_then_is_counted_over_the_whole_gap():
     ]
     evidence = state_after(*({"report": each} for each in reports)).evidence
     assert (evidence.energy_j, evidence.metered_s) == (4.0, 40.0)
+
+
+def test_packets_after_a_counter_has_been_reset_are_added_to_the_total():
+    reports = [Report("a", n, sent=sent) for n, sent in enumerate((50, 80, 10), 1)]
+    assert state_after(*({"report": each} for each in reports)).totals.sent == 90

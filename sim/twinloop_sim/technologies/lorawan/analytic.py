@@ -26,7 +26,6 @@ _MOST_PAIRS = 2_500_000  # of an overlapping frame and a gateway, over all the s
 _FEWEST_SAMPLES = 200
 _MOST_SAMPLES = 12_000
 
-_SECOND_WINDOW_DELAY_S = 2  # from the end of the uplink
 _MEAN_REPEAT_WAIT_S = 2
 
 
@@ -172,10 +171,8 @@ class Aloha:
     def _awake_s(self, devices: Ints) -> Floats:
         """The time in tx, rx and idle for one frame, after which both windows stay empty."""
         bandwidth_hz = self._network.scenario.region.downlink_bandwidth_hz
-        first_s = phy.PREAMBLE_SYMBOLS * phy.symbol_s(self._factor[devices], bandwidth_hz)
-        second_s = phy.PREAMBLE_SYMBOLS * phy.symbol_s(phy.SECOND_WINDOW_FACTOR, bandwidth_hz)
-        idle_s = _SECOND_WINDOW_DELAY_S - first_s
-        return np.column_stack([self._offered.frame_s[devices], first_s + second_s, idle_s])
+        windows_s = phy.empty_windows_s(self._factor[devices], bandwidth_hz)
+        return np.column_stack([self._offered.frame_s[devices], *windows_s])
 
     def of(self, devices: Ints) -> Steady:
         """The steady state of these devices, which all get the same chance for a frame."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from twinloop_sim.arrays import Floats
-from twinloop_sim.engine.kernel import TX
+from twinloop_sim.engine.kernel import IDLE, RX, TX
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.radio.hardware import STATES
 from twinloop_sim.radio.parameters import Value
@@ -31,11 +31,14 @@ def _only_transmitting(airtime_s: Floats, rows: int) -> Floats:
 
 
 def frame_charge(network: Network, settings: Settings) -> Floats:
-    """What sending one packet takes from each device's battery, in millicoulombs."""
-    state_s = _only_transmitting(
-        uplink_airtime_s(network, settings) * settings["nb_trans"], len(network)
+    """What one packet takes from each device's battery, with its receive windows, in mC."""
+    bandwidth_hz = network.scenario.region.downlink_bandwidth_hz
+    state_s = _only_transmitting(uplink_airtime_s(network, settings), len(network))
+    state_s[:, RX], state_s[:, IDLE] = phy.empty_windows_s(
+        settings["spreading_factor"], bandwidth_hz
     )
-    return 1e3 * network.energy_j(state_s, settings) / network.voltage_v + _LEAST_CHARGE
+    charge = 1e3 * network.energy_j(state_s, settings) / network.voltage_v
+    return charge * settings["nb_trans"] + _LEAST_CHARGE
 
 
 def _relative_charge(network: Network, factor: Floats, power_dbm: Floats) -> Floats:

@@ -13,6 +13,7 @@ FRAME_OVERHEAD_BYTES = 13  # header, address, control, counter, port and integri
 ACK_BYTES = 12  # the same, without a port
 PREAMBLE_SYMBOLS = 8  # as LoRaWAN's regional parameters set it
 SECOND_WINDOW_FACTOR = 12  # the spreading factor of the second receive window
+_SECOND_WINDOW_DELAY_S = 2  # from the end of the uplink
 
 # From the SX1276 data sheet's formula for the time on air.
 _SYNC_SYMBOLS = 4.25  # that the radio adds to the preamble
@@ -67,6 +68,13 @@ def narrow_power_dbm(settings: Mapping[str, ArrayLike]) -> Floats:
 def symbol_s(spreading_factor: ArrayLike, bandwidth_hz: ArrayLike = UPLINK_BANDWIDTH_HZ) -> Floats:
     """How long one symbol lasts."""
     return np.exp2(spreading_factor) / np.asarray(bandwidth_hz)
+
+
+def empty_windows_s(spreading_factor: ArrayLike, bandwidth_hz: float) -> tuple[Floats, Floats]:
+    """How long a device listens, and how long it waits, after a frame that gets no answer."""
+    first_s = PREAMBLE_SYMBOLS * symbol_s(spreading_factor, bandwidth_hz)
+    second_s = PREAMBLE_SYMBOLS * symbol_s(SECOND_WINDOW_FACTOR, bandwidth_hz)
+    return first_s + second_s, _SECOND_WINDOW_DELAY_S - first_s
 
 
 def time_on_air_s(
