@@ -18,7 +18,7 @@ def main() -> None:
             Mosquitto() as mosquitto,
             Deployment(Path(folder), mosquitto, kafka, control='mode = "auto"') as twin,
         ):
-            tally = fault_run(twin, mosquitto, kafka, reports=100_000, devices=500, rounds=rounds)
+            tally = fault_run(twin, mosquitto, kafka, reports=1_000_000, devices=500, rounds=rounds)
         print(
             f"{name}: {len(tally.faults)} faults; {tally.counted:,} of {tally.sent:,} counted; "
             f"{tally.wrong_devices} devices with wrong totals; "

@@ -6,10 +6,12 @@ x-environment: &environment
 
 x-role: &role
   image: twinloop:0.1.0
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  pull_policy: never  # the api service builds it, once
   restart: unless-stopped
   stop_grace_period: 40s
-  volumes: ["./twinloop.toml:/etc/twinloop/twinloop.toml:ro"]
+  volumes:
+    - ./twinloop.toml:/etc/twinloop/twinloop.toml:ro
+    - ./scenarios:/etc/twinloop/scenarios:ro
   environment: *environment
   depends_on:
     kafka: {condition: service_healthy}
@@ -52,6 +54,7 @@ services:
   api:
     <<: *role
     command: [serve, /etc/twinloop/twinloop.toml, --role, api]
+    build: {context: .., dockerfile: deploy/Dockerfile}
     ports: ["127.0.0.1:8000:8000"]
     environment:
       <<: *environment

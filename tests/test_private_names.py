@@ -10,11 +10,13 @@ import numpy as np
 import paho.mqtt.client as mqtt
 import pytest
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka.conn import create_conn
 from faust.transport.consumer import Consumer
 
 from twinloop_services.mqtt.connection import Broker
 from twinloop_sim.compiling import kernel, step
 from twinloop_streams.log.kafka.followed_topics import follow_topic
+from twinloop_streams.log.kafka.refusals import _OPTIONS
 from twinloop_streams.runtime.faust_offsets import commit_past_markers
 
 
@@ -43,6 +45,10 @@ def test_aiokafka_still_has_a_client_that_follows_topics(kind, monkeypatch):
 
     asyncio.run(follow())
     assert followed == ["t"]
+
+
+def test_aiokafka_still_opens_one_connection_with_the_options_that_we_pass():
+    assert {"host", "port", *_OPTIONS} <= set(inspect.signature(create_conn).parameters)
 
 
 def test_paho_still_reads_and_queues_packets_as_the_bulk_client_expects():

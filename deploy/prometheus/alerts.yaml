@@ -34,3 +34,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The {{ $labels.role }} role cannot do its work; /readyz says why."
+      # A process that has died reports nothing, and may vanish from DNS, so this looks back.
+      - alert: TwinloopRoleGone
+        expr: |
+          max by (role) (max_over_time(twinloop_role_ready[1d]))
+            unless max by (role) (twinloop_role_ready)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No process has the {{ $labels.role }} role any more."
+      - alert: TwinloopProcessDown
+        expr: up{job="twinloop"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The process at {{ $labels.instance }} does not answer."

@@ -6,6 +6,7 @@ disable_created_metrics()  # type: ignore[no-untyped-call]
 
 MESSAGES = Counter("twinloop_messages", "MQTT messages that the bridge has stored.")
 DEAD_LETTERS = Counter("twinloop_dead_letters", "MQTT messages that could not be used.")
+EVENTS_DROPPED = Counter("twinloop_events_dropped", "Events that the webhook never took")
 COMMANDS = Counter("twinloop_commands", "Commands that the dispatcher has published.")
 REFUSED_POINTS = Counter("twinloop_refused_points", "Points that InfluxDB would not take.")
 LAG = Gauge("twinloop_lag_records", "Records that a role has yet to process.", ["role"])

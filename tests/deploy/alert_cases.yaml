@@ -42,3 +42,22 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, role: bridge}
             exp_annotations: {summary: The bridge role cannot do its work; /readyz says why.}
+  - interval: 1m
+    input_series:
+      - {series: 'twinloop_role_ready{role="controller",instance="a"}', values: 1x10 stale}
+      - {series: 'twinloop_role_ready{role="device",instance="b"}', values: 1x10 stale}
+      - {series: 'twinloop_role_ready{role="device",instance="c"}', values: 1x30}
+      - {series: 'up{job="twinloop",instance="a"}', values: 1x10 0x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TwinloopRoleGone}
+      - {eval_time: 10m, alertname: TwinloopProcessDown}
+      - eval_time: 15m
+        alertname: TwinloopRoleGone
+        exp_alerts:
+          - exp_labels: {severity: critical, role: controller}
+            exp_annotations: {summary: No process has the controller role any more.}
+      - eval_time: 15m
+        alertname: TwinloopProcessDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: twinloop, instance: a}
+            exp_annotations: {summary: The process at a does not answer.}

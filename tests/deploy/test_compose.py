@@ -22,7 +22,7 @@ from twinloop_sim.errors import UnavailableError
 DEPLOY = ROOT / "deploy"
 TEXT = (DEPLOY / "compose.yaml").read_text()
 SERVICES = yaml.safe_load(re.sub(r"\$\{(\w+):\?[^}]*\}", r"secret-\1", TEXT))["services"]
-ROLES = [name for name, service in SERVICES.items() if "build" in service]
+ROLES = [name for name, service in SERVICES.items() if service["image"].startswith("twinloop:")]
 
 
 def moved(text, places):
@@ -76,6 +76,7 @@ def test_the_file_fits_the_schema_and_is_pinned_checked_and_without_default_secr
             if re.search("PASSWORD|TOKEN", name)
         ]
         assert all(value.startswith("secret-") for value in secrets)
+    assert sum("build" in service for service in SERVICES.values()) == 1
     assert re.search(r"^USER (?!root)", (DEPLOY / "Dockerfile").read_text(), re.M)
 
 
@@ -107,6 +108,13 @@ def test_a_device_needs_its_password_and_is_confined_to_its_own_topics(broker):
         )
         wait_until(lambda: up and heard)
     assert (up, heard) == (["twin/factory/a/up"], [("twin/factory/b/cmd", b"ours")])
+
+
+def test_a_device_may_publish_retained_and_leave_a_retained_will(broker):
+    flags = ["-h", "127.0.0.1", "-p", str(broker(None, None).port), "-u", "factory/a", "-P", "pw"]
+    will = ["--will-topic", "twin/factory/a/status", "--will-payload", "gone", "--will-retain"]
+    message = ["-t", "twin/factory/a/up", "-m", "{}", "-q", "1", "--retain"]
+    subprocess.run([program("mosquitto_pub"), *flags, *will, *message], check=True, timeout=20)
 
 
 def test_every_service_starts_with_its_command_and_environment(broker, tmp_path):

@@ -19,6 +19,7 @@ from twinloop_services.controller.worker import ControllerWorker
 from twinloop_services.emulator.fleet import EmulatedFleet
 from twinloop_services.emulator.world import World
 from twinloop_services.transport.bridge import to_record
+from twinloop_services.transport.last_look import by_its_clock, may_send
 from twinloop_sim.engine.estimate import summarise
 from twinloop_sim.scenario.load import load_scenario
 from twinloop_streams.clock import ManualClock
@@ -52,11 +53,19 @@ class Rig:
             "surrogate": "sklearn",
         } | control
         self.definition = define_fleet(self.log, FLEET, self.scenario, Control(**control))
-        self.stages = DeviceWorker(self.log), FleetWorker(self.log)
-        self.controller = ControllerWorker(self.log, self.clock)
-        self._commands = self.log.reader(COMMANDS, "dispatcher")
         self.orders = []
         self.tamper = lambda messages: messages
+        self.start_on(self.log)
+
+    def start_on(self, log, **control):
+        """Start every role afresh, perhaps on another log or with other settings."""
+        self.log, self.started = log, self.clock()
+        if control:
+            changed = Control(**self.definition.control | control)
+            self.definition = define_fleet(log, FLEET, self.scenario, changed)
+        self.stages = DeviceWorker(log), FleetWorker(log)
+        self.controller = ControllerWorker(log, self.clock)
+        self._commands = log.reader(COMMANDS, "dispatcher")
 
     def ingest(self, messages):
         topics = [
@@ -69,10 +78,17 @@ class Rig:
         while self.controller:
             self.controller.settle()
             orders = [COMMANDS.decode(value) for _, value in self._commands.poll(10_000)]
+            self._commands.commit()
             if not orders:
                 return
+            orders = [
+                each for each in orders if may_send(self.log, each, self.clock(), self.started)
+            ]
             self.orders += orders
-            answers = (self.fleet.receive(o.device, msgspec.json.encode(o.command)) for o in orders)
+            answers = (
+                self.fleet.receive(o.device, msgspec.json.encode(by_its_clock(self.log, o)))
+                for o in orders
+            )
             self.ingest([message for answer in answers for message in answer])
 
     def run(self, intervals=1):

@@ -56,6 +56,7 @@ def create_app(log: Log | None, readiness: Readiness, tokens: Tokens) -> FastAPI
     """
     app = FastAPI(title="Twinloop", version=version("twinloop"), redoc_url=None)
     app.state.log = log
+    app.state.tokens = tokens
     metric_sources: list[Callable[[], bytes]] = [generate_latest]
     app.add_middleware(Guard, tokens=tokens)
     app.add_exception_handler(TwinloopError, _error_response)
@@ -78,13 +79,13 @@ def create_app(log: Log | None, readiness: Readiness, tokens: Tokens) -> FastAPI
         return Response(text, media_type="text/plain; version=0.0.4")
 
     if log is not None:  # imported here, so that the other roles start sooner
-        from twinloop_services.api import control, fleets, questions
+        from twinloop_services.api import control, fleets, operating, questions
         from twinloop_services.api.web_page import add_page
         from twinloop_services.monitoring.fleets import fleet_metrics
 
         metric_sources.append(lambda: fleet_metrics(log))
         add_page(app)
-        for routes in (fleets, questions, control):
+        for routes in (fleets, questions, control, operating):
             app.include_router(routes.router)
     return app
 

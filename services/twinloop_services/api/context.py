@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
+from twinloop_services.api.guard import who_asks
 from twinloop_services.api.views import find_fleet
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.twin.calibration import FleetDefinition
@@ -21,3 +22,10 @@ def _fleet(fleet: str, log: TheLog) -> FleetDefinition:
 
 
 Fleet = Annotated[FleetDefinition, Depends(_fleet)]
+
+
+async def _who(request: Request) -> str:
+    return who_asks(request.headers, request.app.state.tokens)
+
+
+Who = Annotated[str, Depends(_who)]

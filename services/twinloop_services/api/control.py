@@ -6,7 +6,7 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 
 from twinloop_services.api import views
-from twinloop_services.api.context import Fleet, TheLog
+from twinloop_services.api.context import Fleet, TheLog, Who
 from twinloop_services.api.views import View
 from twinloop_services.controller.requests import await_answer, submit
 from twinloop_sim.files.documents import Section
@@ -28,6 +28,15 @@ class Change(Section):
     reason: str = Field("", max_length=500)
 
 
+class Why(Section):
+    """The reason to record in the audit trail."""
+
+    reason: str = Field("", max_length=500)
+
+
+NO_REASON = Why()
+
+
 def _request_rollout_action(log: Log, fleet: str, action: str, **details: Any) -> View:
     """Ask the controller to act, wait for its answer, and show the rollout concerned."""
     job = await_answer(log, submit(log, fleet, action, **details))
@@ -36,16 +45,16 @@ def _request_rollout_action(log: Log, fleet: str, action: str, **details: Any) -
 
 
 @router.post("/optimize", status_code=202)
-def optimize(log: TheLog, fleet: Fleet) -> View:
+def optimize(log: TheLog, fleet: Fleet, who: Who) -> View:
     """Start a search. Follow it at `jobs/{id}`; it ends in a decision, and perhaps a rollout."""
-    job = await_answer(log, submit(log, fleet.name, "optimize"))
+    job = await_answer(log, submit(log, fleet.name, "optimize", who=who))
     return views.job_view(log, fleet.name, job.id)
 
 
 @router.post("/probes", status_code=201)
-def offer_probe(log: TheLog, fleet: Fleet) -> View:
+def offer_probe(log: TheLog, fleet: Fleet, who: Who) -> View:
     """Propose the rollout that would teach the twin most. It always waits for approval."""
-    return _request_rollout_action(log, fleet.name, "probe")
+    return _request_rollout_action(log, fleet.name, "probe", who=who)
 
 
 @router.get("/jobs/{job}")
@@ -67,12 +76,12 @@ def list_rollouts(log: TheLog, fleet: Fleet, limit: Limit = 50) -> View:
 
 
 @router.post("/rollouts", status_code=201)
-def create_rollout(log: TheLog, fleet: Fleet, change: Change) -> View:
+def create_rollout(log: TheLog, fleet: Fleet, change: Change, who: Who) -> View:
     """Roll a configuration out to the fleet. In `advise` mode it waits for approval."""
     twin = load_twin(log, fleet)
     with_changes(twin, twin.settings, change.config)  # raises if the change is invalid
     return _request_rollout_action(
-        log, fleet.name, "create", config=change.config, reason=change.reason
+        log, fleet.name, "create", config=change.config, reason=change.reason, who=who
     )
 
 
@@ -83,14 +92,20 @@ def show_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
 
 
 @router.post("/rollouts/{rollout}/approve")
-def approve_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
+def approve_rollout(
+    log: TheLog, fleet: Fleet, rollout: int, who: Who, why: Why = NO_REASON
+) -> View:
     """Start a proposed rollout."""
     found = views.find_rollout(log, fleet.name, rollout)
-    return _request_rollout_action(log, fleet.name, "approve", rollout=found.id)
+    return _request_rollout_action(
+        log, fleet.name, "approve", rollout=found.id, who=who, reason=why.reason
+    )
 
 
 @router.post("/rollouts/{rollout}/abort")
-def abort_rollout(log: TheLog, fleet: Fleet, rollout: int) -> View:
+def abort_rollout(log: TheLog, fleet: Fleet, rollout: int, who: Who, why: Why = NO_REASON) -> View:
     """Dismiss a proposed rollout, or undo a running one."""
     found = views.find_rollout(log, fleet.name, rollout)
-    return _request_rollout_action(log, fleet.name, "abort", rollout=found.id)
+    return _request_rollout_action(
+        log, fleet.name, "abort", rollout=found.id, who=who, reason=why.reason
+    )

@@ -54,6 +54,7 @@ _ROLLOUT_FIELDS = (  # those that are shown as they are stored
     "predicted",
     "wave",
     "is_probe",
+    "is_catch_up",
 )
 
 
@@ -121,6 +122,7 @@ def fleet_view(log: Log, definition: FleetDefinition) -> View:
         "goals": [str(goal) for goal in goals_of(twin.scenario)],
         "mode": definition.control.get("mode", "advise"),
         "abilities": msgspec.structs.asdict(definition.abilities),
+        "paused": msgspec.to_builtins(fleet.pause),
         "holding": state.holding,
         "hold_kind": state.hold_kind,
         "distrust": distrust and distrust.reason,

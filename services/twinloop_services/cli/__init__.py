@@ -5,7 +5,16 @@ import warnings
 
 import typer
 
-from twinloop_services.cli import backhaul, calibrate, iotlab, offline, running, servers
+from twinloop_services.cli import (
+    backhaul,
+    calibrate,
+    iotlab,
+    offline,
+    remote,
+    running,
+    servers,
+    storage,
+)
 
 app = typer.Typer(
     help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
@@ -23,6 +32,16 @@ for command in (
     offline.replay,
     offline.simulate,
     offline.optimize,
+    remote.status,
+    remote.what_if,
+    remote.rollouts,
+    remote.approve,
+    remote.abort,
+    remote.pause,
+    remote.resume,
+    storage.backup,
+    storage.restore,
+    storage.kafka_topics,
     running.dead_letters,
     servers.check,
     servers.adr_plugin,

@@ -164,10 +164,10 @@ def optimize(
         output.err.print(f"Report: {written}", soft_wrap=True)
 
 
-def _settings_in(text: str) -> dict[str, Any]:
+def settings_in(text: str) -> dict[str, Any]:
     """Read the settings of one ``--what-if``. An empty text asks about today's settings.
 
-    >>> _settings_in("spreading_factor=9,tx_power_dbm=14")
+    >>> settings_in("spreading_factor=9,tx_power_dbm=14")
     {'spreading_factor': 9, 'tx_power_dbm': 14}
     """
     from twinloop_sim.errors import InputError
@@ -201,7 +201,7 @@ def replay(
     from twinloop_sim import load_scenario
 
     loaded = load_scenario(scenario) if scenario else None
-    questions = [_settings_in(text) for text in what_if or ()]
+    questions = [settings_in(text) for text in what_if or ()]
     with output.progress_bar("Replaying") as progress:
         result = replay_files(files, loaded, config, questions, progress)
     if as_json:

@@ -43,6 +43,7 @@ def due_steps(owed: Owed, view: FleetView) -> list[Step]:
         Step(step.device, step.target, step.previous, catch_ups=step.catch_ups + 1)
         for step in owed.steps
         if step.device in present
+        and not view.control.protects(step.device)
         and view.device(step.device).last_seen > owed.since
         and (step.missed != "trial" or has_missed_trial(step, owed.version, view))
     ]

@@ -22,6 +22,7 @@ class CommandSender:
         self._rollout = rollout
         self._state = state
         self._view = view
+        self._is_held = view.holds(rollout)
         self.orders: list[Order] = []
 
     def new_version(self) -> int:
@@ -35,6 +36,7 @@ class CommandSender:
         ]
         followed = [version for version in held if can_outbid(state, version)]
         state.version = max([state.version, *followed]) + 1
+        state.version_time = self._view.now
         return state.version
 
     def send(
@@ -51,6 +53,9 @@ class CommandSender:
         """
         rollout = self._rollout
         now = self._view.now
+        is_undoing = trial_s is None and config == step.previous and version != rollout.version
+        if self._is_held and not is_undoing:
+            return True
         if step.attempts and abs(now - step.sent_at) < rollout.window_s:
             return True
         if step.attempts >= most_attempts:
@@ -65,7 +70,7 @@ class CommandSender:
             # A window after the trial's latest end, the device reports its old values again.
             step.trial_ends = max(step.trial_ends, expires + trial_s + rollout.window_s)
         command = Command(version, config, expires, revert_after_s)
-        self.orders.append(Order(rollout.fleet, step.device, command))
+        self.orders.append(Order(rollout.fleet, step.device, command, now, is_undoing))
         return True
 
     def _take_turn(self) -> bool:

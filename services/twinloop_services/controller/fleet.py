@@ -1,9 +1,14 @@
 """The controller of one fleet: whether to search, to drive a rollout, or to hold."""
 
+import zlib
 from concurrent.futures import Executor
 
+import msgspec
+
+from twinloop_services.controller.audit import Entry
 from twinloop_services.controller.journal import Journal
-from twinloop_services.controller.records import Request
+from twinloop_services.controller.listening import skip_versions
+from twinloop_services.controller.records import Decision, Request
 from twinloop_services.controller.request_handler import RequestHandler
 from twinloop_services.controller.rollout_manager import RolloutManager
 from twinloop_services.controller.searcher import Searcher
@@ -16,6 +21,7 @@ from twinloop_services.controller.triggers import (
 )
 from twinloop_services.controller.view import FleetView
 from twinloop_streams.log.protocol import Log, Record
+from twinloop_streams.twin.calibration import FleetDefinition
 
 # How often an idle fleet is looked at between windows. Only silence or the end of a dwell time can
 # turn up then, so this trades how soon those are noticed against the cost of loading the twin.
@@ -30,11 +36,13 @@ class FleetController:
     :param searches: where searches run, so that no method here waits for one
     """
 
-    def __init__(self, log: Log, fleet: str, searches: Executor) -> None:
+    def __init__(self, log: Log, fleet: str, searches: Executor, now: float) -> None:
         self._journal = Journal(log, fleet)
-        self._rollouts = RolloutManager(self._journal)
+        skip_versions(self._journal.state, now)
+        self._rollouts = RolloutManager(self._journal, now)
         self._searcher = Searcher(self._journal, self._rollouts, searches)
         self._requests = RequestHandler(self._journal, self._rollouts, self._searcher)
+        self._audited: FleetDefinition | None = None
         self._last_look_version = -1
         self._last_look_time = 0.0
 
@@ -45,6 +53,23 @@ class FleetController:
     def flush(self) -> list[Record]:
         """Hand over the records of all that has changed since the last call."""
         return self._journal.flush()
+
+    def take_decisions(self) -> list[Decision]:
+        """Hand over the decisions since the last call."""
+        decisions, self._journal.decisions = self._journal.decisions, []
+        return decisions
+
+    def audit_settings(self, view: FleetView) -> None:
+        """Record how the fleet's control or scenario differs from when it was last recorded."""
+        if view.definition == self._audited:
+            return
+        self._audited, state = view.definition, self._journal.state
+        scenario = view.definition.scenario
+        checksum = scenario and f"{zlib.crc32(msgspec.json.encode(scenario, order='sorted')):08x}"
+        settings = view.control.model_dump(mode="json") | {"scenario": checksum}
+        if changes := {k: v for k, v in settings.items() if (state.settings or {}).get(k) != v}:
+            self._journal.audit(Entry(view.now, "configuration", "settings", details=changes))
+        state.settings = settings
 
     def handle(self, request: Request, view: FleetView) -> None:
         """Carry out an operator's request, and record its job."""
@@ -89,6 +114,10 @@ class FleetController:
     def _find_hold(self, view: FleetView, trigger: Trigger | None) -> Hold | None:
         if hold := find_silence(view) or find_distrust(view):
             return hold
+        if view.pause:
+            return Hold("paused", f"{view.pause.by} has paused the fleet")
+        if trigger and view.control.mode == "auto" and not view.control.is_open(view.now):
+            return Hold("hours", f"{trigger.cause}, but this is outside the fleet's hours")
         if trigger and view.now < self._journal.state.dwell_until:
             reason = f"{trigger.cause}, but the dwell time since the last decision is not over"
             return Hold("dwell", reason)

@@ -1,8 +1,12 @@
 """One fleet's control state, and the records of its decisions, jobs, rollouts and commands."""
 
+from collections import defaultdict
+
+from twinloop_services.controller.audit import CONTROLLER, Entry, audit_record
 from twinloop_services.controller.candidates import fingerprint
 from twinloop_services.controller.planner import Plan
 from twinloop_services.controller.records import (
+    ACTIVE,
     COMMANDS,
     CONTROL_STATE,
     DECISIONS,
@@ -36,10 +40,20 @@ class Journal:
         self.state = CONTROL_STATE.get(log, fleet) or ControlState()
         self.rollout = ROLLOUTS.get(log, ring_key(fleet, self.state.rollouts, KEPT_ROLLOUTS))
         self._pending: list[Record] = []
+        self.decisions: list[Decision] = []  # that nobody has been told of yet
         self._last_flushed: dict[tuple[str, str], bytes | None] = {}  # by topic and key
         if self.state.harmful_in_words:
             self._upgrade_harmful_changes(log)
+        if self.rollout and self.rollout.status in ACTIVE and self.state.settings is None:
+            self._upgrade_approval(log, self.rollout)
         self._refuse_interrupted_jobs(log)
+
+    def _upgrade_approval(self, log: Log, rollout: Rollout) -> None:
+        """In format 1, only the decisions tell that a rollout waited for an operator."""
+        decisions = DECISIONS.values(log, f"{self.fleet}/")
+        rollout.is_approved |= any(
+            d.rollout == rollout.id and d.action == "propose" for d in decisions
+        )
 
     def _upgrade_harmful_changes(self, log: Log) -> None:
         """Turn the harmful changes of format 1 into fingerprints, through their rollouts."""
@@ -103,6 +117,11 @@ class Journal:
         )
         key = ring_key(self.fleet, decision.id, KEPT_DECISIONS)
         self._pending.append(DECISIONS.record(key, decision))
+        self.decisions.append(decision)
+        if (
+            action != "hold" and trigger != "request"
+        ):  # an operator's own request is audited as such
+            self.audit(Entry(view.now, CONTROLLER, action, reason, rollout))
         return decision
 
     def add_job(self, job: Job) -> None:
@@ -121,11 +140,26 @@ class Journal:
         """Record a rollout now, since another may take its place before the next ``flush``."""
         self._pending.append(self._rollout_record(rollout))
 
-    def record_order(self, order: Order) -> None:
-        """Queue a command for the dispatcher, and keep it as the last one to its device."""
-        key = f"{order.fleet}/{order.device}"
-        self._pending.append(DESIRED.record(key, order.command))
-        self._pending.append(COMMANDS.record(key, order))
+    def record_orders(self, orders: list[Order], rollout: Rollout) -> None:
+        """Queue commands for the dispatcher, keep each as its device's last, and audit them."""
+        devices_by_command = defaultdict(list)
+        for order in orders:
+            key = f"{order.fleet}/{order.device}"
+            self._pending.append(DESIRED.record(key, order.command))
+            self._pending.append(COMMANDS.record(key, order))
+            is_trial = order.command.version == rollout.version
+            kind = "trial" if is_trial else "undo" if order.is_undoing else "confirm"
+            command = kind, order.command.version, tuple(order.command.config.items())
+            devices_by_command[command].append(order.device)
+        for (kind, version, config), devices in devices_by_command.items():
+            details = {"kind": kind, "version": version, "config": dict(config), "devices": devices}
+            self.audit(
+                Entry(orders[0].issued or 0.0, CONTROLLER, "command", "", rollout.id, details)
+            )
+
+    def audit(self, entry: Entry) -> None:
+        """Add an entry to the fleet's audit trail."""
+        self._pending.append(audit_record(self.fleet, entry))
 
     def _rollout_record(self, rollout: Rollout) -> Record:
         return ROLLOUTS.record(ring_key(self.fleet, rollout.id, KEPT_ROLLOUTS), rollout)

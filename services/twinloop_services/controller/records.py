@@ -1,10 +1,12 @@
 """What the controller stores, and the topics that hold it."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from msgspec import Struct, field
 from pydantic import Field, model_validator
 
+from twinloop_services.controller.hours import is_within, minutes_of, zone_named
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section
 from twinloop_sim.kpis import Kpis
@@ -30,6 +32,26 @@ class Control(Section):
     min_gain: float = Field(0.005, ge=0, le=1)  # of TOPSIS score
     per_device: bool = True  # LoRaWAN: settings may differ by link budget
     surrogate: Literal["gpytorch", "sklearn"] | None = None
+    hours: tuple[str, ...] = ()  # in which it may act by itself; by default, all
+    timezone: str = "UTC"
+    protected: tuple[str, ...] = ()  # the names of devices that are never changed; * is a wildcard
+
+    @model_validator(mode="after")
+    def _hours_can_be_read(self) -> Self:
+        for span in self.hours:
+            minutes_of(span)
+        if self.hours or self.timezone != "UTC":
+            zone_named(self.timezone)
+        return self
+
+    def protects(self, device: str) -> bool:
+        """Whether a device must never be changed."""
+        patterns = (re.escape(each).replace(r"\*", ".*") for each in self.protected)
+        return any(re.fullmatch(pattern, device, re.IGNORECASE) for pattern in patterns)
+
+    def is_open(self, now: float) -> bool:
+        """Whether this is one of the hours in which the controller may act by itself."""
+        return not self.hours or is_within(self.hours, self.timezone, now)
 
     @model_validator(mode="after")
     def _waves_cover_the_fleet(self) -> Self:
@@ -155,6 +177,7 @@ class Request(Struct, frozen=True):
     rollout: int = 0
     config: dict[str, Any] = {}
     reason: str = ""
+    who: str = "operator"
 
 
 class Job(Struct):
@@ -201,6 +224,8 @@ class ControlState(Struct):
     is_stepping: bool = False  # the last advice or probe may have taught enough for another
     next_command_at: float = 0.0  # for a connector that may send only so fast
     owed: Owed | None = None
+    version_time: float = 0.0  # when ``version`` was taken
+    settings: dict[str, Any] | None = None  # as the audit trail last recorded them
     probes: int = 0  # that the controller has chosen by itself, since the last drift
     refinements: int = 0  # searches in a row that only the rollout before them has called for
 
@@ -211,6 +236,8 @@ class Order(Struct, frozen=True):
     fleet: str
     device: str
     command: Command
+    issued: float | None = None
+    is_undoing: bool = False  # it only puts old values back, so a pause lets it pass
 
 
 COMMANDS = Topic("commands", Order)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 
+from twinloop_services.controller.audit import Entry
 from twinloop_services.controller.candidates import (
     Candidates,
     check_abilities,
@@ -23,6 +24,10 @@ from twinloop_sim.errors import ConflictError, TwinloopError
 from twinloop_streams.twin.inferred import wrong_region
 from twinloop_streams.twin.obstacles import OBSTACLES
 from twinloop_streams.twin.what_if import with_changes
+
+
+def _named(request: Request) -> str:
+    return "an operator" if request.who in ("operator", "localhost") else request.who
 
 
 def _require_steerable(view: FleetView) -> None:
@@ -62,6 +67,12 @@ class RequestHandler:
         except TwinloopError as error:
             job = Job(request.id, "refused", reason=str(error))
         self._journal.add_job(job)
+        details = {"config": request.config} if request.config else {}
+        refusal = {"refused": job.reason} if job.status == "refused" else {}
+        rollout = job.rollout or request.rollout or None
+        self._journal.audit(
+            Entry(view.now, request.who, request.action, request.reason, rollout, details | refusal)
+        )
 
     def _optimize(self, _: Request, view: FleetView, job: Job) -> None:
         """Start a search, or join the one that is under way."""
@@ -103,12 +114,14 @@ class RequestHandler:
         targets = candidates.targets(settings)
         if not targets:
             others = (
-                f"; {len(untouchable)} are silent, on trial or not steerable" if untouchable else ""
+                f"; {len(untouchable)} are silent, protected, on trial or not steerable"
+                if untouchable
+                else ""
             )
             raise ConflictError(
                 f"every device that can be changed already has these values, or may not{others}"
             )
-        reason = request.reason or "an operator asked for it"
+        reason = request.reason or f"{_named(request)} asked for it"
         before = forecast(twin, twin.settings)
         predicted = forecast(twin, settings)
         plan = Plan("requested", reason, before, predicted, targets)
@@ -121,6 +134,8 @@ class RequestHandler:
         rollout = self._named_rollout(request, allowed_statuses=("proposed",))
         self._require_ready(view)
         _require_steerable(view)
+        if view.pause:
+            raise ConflictError("the fleet is paused; resume it first")
         present = {member.name for member in view.twin.members} - left_alone(view, self._state)
         targets = {step.device: step.target for step in rollout.steps if step.device in present}
         if not targets:
@@ -135,7 +150,7 @@ class RequestHandler:
         rollout.steps = make_steps(view.twin, targets, seed=rollout.id)
         rollout.is_approved = True
         self._rollouts.start(rollout, view)
-        why = "an operator approved it"
+        why = f"{_named(request)} approved it"
         self._journal.record_decision(view, "request", "start", "approved", why, rollout.id)
         job.rollout = rollout.id
 
@@ -143,7 +158,7 @@ class RequestHandler:
         """Withdraw a proposed rollout, or roll a running one back."""
         rollout = self._named_rollout(request, allowed_statuses=("proposed", "running"))
         rollout.aborted = True
-        why = "an operator aborted it"
+        why = f"{_named(request)} aborted it"
         if rollout.status == "proposed":
             self._rollouts.withdraw_proposal(view, "aborted", why)
         else:

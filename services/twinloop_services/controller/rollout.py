@@ -129,12 +129,15 @@ class Driver:
         result = self._check_deadline() or self._work_on_wave()
         if isinstance(result, Failed):
             self.roll_back(result.code, result.why)
-        elif isinstance(result, Passed):
+        elif isinstance(result, Passed) and not self._view.holds(self._rollout):
             self._pass_wave(result.unproven)
 
     def _check_deadline(self) -> Failed | None:
         rollout = self._rollout
         name = wave_name(rollout)
+        if self._view.now > rollout.deadline and self._view.holds(rollout):
+            rollout.aborted = True
+            return Failed("paused", f"{name} ran out of time during a pause, or out of hours")
         if self._view.now > rollout.deadline:
             why = f"{name} could not be checked in time: too little telemetry came"
             return Failed("unchecked", why)
@@ -176,6 +179,8 @@ class Driver:
         elif step.attempts and ack and ack.status != "applied":
             step.state = "refused"
             self._pin(step, self._view.twin.scenario.device_config() | step.previous)
+        elif not step.attempts and self._control.protects(step.device):
+            step.state = "refused"  # it was protected after the rollout began
         else:
             if not step.attempts:
                 step.usual_delivery_pct = device.delivery_pct.predict()

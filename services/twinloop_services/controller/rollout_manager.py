@@ -5,8 +5,9 @@ from collections.abc import Callable
 from twinloop_services.controller.candidates import describe, fingerprint, settings_with
 from twinloop_services.controller.catch_up import due_steps, has_missed_trial, note_owed
 from twinloop_services.controller.journal import Journal
+from twinloop_services.controller.listening import find_moved_device, has_heard_enough
 from twinloop_services.controller.planner import Plan, forecast
-from twinloop_services.controller.records import ACTIVE, UNDONE, Decision, Rollout
+from twinloop_services.controller.records import ACTIVE, UNDONE, Decision, Rollout, Step
 from twinloop_services.controller.rollout import Driver
 from twinloop_services.controller.trials import make_steps
 from twinloop_services.controller.view import FleetView
@@ -18,10 +19,18 @@ _KEPT_HARMFUL_CHANGES = 16
 _MOST_DWELL_DOUBLINGS = 6
 
 
-class RolloutManager:
-    """Turns plans into rollouts, drives the latest one, and records what comes of it."""
+def _differs(step: Step, view: FleetView) -> bool:
+    return not step.previous.items() <= view.device(step.device).profile.config.items()
 
-    def __init__(self, journal: Journal) -> None:
+
+class RolloutManager:
+    """Turns plans into rollouts, drives the latest one, and records what comes of it.
+
+    :param started: when this process took the fleet on
+    """
+
+    def __init__(self, journal: Journal, started: float) -> None:
+        self._listening_since: float | None = started
         self._journal = journal
         self._state = journal.state
 
@@ -69,8 +78,9 @@ class RolloutManager:
             is_advice=is_advice,
         )
         journal.rollout = rollout
-        must_wait = view.control.mode == "advise" or view.can_only_be_advised
-        if must_wait or (is_probe and not is_advice):
+        may_act = view.control.mode == "auto" and not (view.can_only_be_advised or view.pause)
+        is_out_of_hours = is_advice and not view.control.is_open(view.now)
+        if not may_act or is_out_of_hours or (is_probe and not is_advice):
             return journal.record_decision(
                 view, trigger, "propose", plan.code, reason, number, plan
             )
@@ -81,6 +91,9 @@ class RolloutManager:
         """Go back for the devices that missed the last change. Returns whether any was due."""
         owed = self._state.owed
         may_act = owed is not None and (owed.is_approved or view.control.mode == "auto")
+        may_act &= not view.pause and (
+            view.control.is_open(view.now) or bool(owed and owed.is_approved)
+        )
         if not (owed and may_act) or self.proposed or not (steps := due_steps(owed, view)):
             return False
         self._state.rollouts += 1
@@ -121,7 +134,38 @@ class RolloutManager:
 
     def advance(self, rollout: Rollout, view: FleetView) -> None:
         """Move an active rollout on as far as the evidence allows."""
-        self._drive(rollout, view)
+        is_unwanted = view.control.mode != "auto" and not rollout.is_approved
+        if is_unwanted and rollout.status != "rolling_back":
+            rollout.aborted = True
+            why = "the fleet has left auto mode, and nobody had approved this"
+            self.roll_back(rollout, view, "left_auto", why)
+            self._journal.record_decision(view, "check", "abort", "left_auto", why, rollout.id)
+        else:
+            self._drive(rollout, view)
+
+    def _may_send(self, rollout: Rollout, view: FleetView) -> bool:
+        """Not until the devices have been heard. A rollout that they have moved past is dropped."""
+        if self._listening_since is None:
+            return True
+        if not has_heard_enough(view, self._listening_since):
+            self._state.holding = "nothing is sent until the devices have reported since the start"
+            self._state.hold_kind = "listening"
+            return False
+        self._listening_since = None
+        if (device := find_moved_device(rollout, self._state, view)) is None:
+            return True
+        why = f"{device} holds a later change than our records, which must be an older copy"
+        rollout.status, rollout.aborted, rollout.ended = "aborted", True, view.now
+        rollout.outcome, rollout.outcome_code = why, "moved_past"
+        # Any device may be on a trial that these records know nothing of.
+        ends = max(step.trial_ends for step in rollout.steps)
+        self._state.on_trial |= {
+            step.device: ends for step in rollout.steps if _differs(step, view)
+        }
+        self._state.holding = self._state.hold_kind = self._state.owed = None
+        self._journal.record_decision(view, "check", "abort", "moved_past", why, rollout.id)
+        self._record_end(rollout, view)
+        return False
 
     def roll_back(self, rollout: Rollout, view: FleetView, code: str, why: str) -> None:
         """Begin to undo a running rollout."""
@@ -135,12 +179,16 @@ class RolloutManager:
         driver = Driver(rollout, self._state, view.control, view)
         if first:
             first(driver)
+        if not self._may_send(rollout, view):
+            return
         driver.advance()
 
         self._state.holding = None
         self._state.hold_kind = None
-        for order in driver.orders:
-            self._journal.record_order(order)
+        self._journal.record_orders(driver.orders, rollout)
+        if rollout.outcome_code == "paused" and was_going_ahead:
+            why = rollout.outcome or ""
+            self._journal.record_decision(view, "check", "abort", "paused", why, rollout.id)
         if was_going_ahead and rollout.status in UNDONE and not rollout.aborted:
             self._record_rollback(rollout, view)
         if rollout.status == "completed":
@@ -174,7 +222,7 @@ class RolloutManager:
         note_owed(rollout, state, view.now)
         if rollout.is_catch_up:
             return
-        was_aborted = rollout.outcome_code == "aborted"
+        was_aborted = rollout.outcome_code in ("aborted", "left_auto")
         state.is_stepping = rollout.is_advice and not was_aborted
         state.changed_at = view.version
         doublings = min(state.rollbacks, _MOST_DWELL_DOUBLINGS)

@@ -52,8 +52,8 @@ def can_outbid(state: ControlState, version: int) -> bool:
 def left_alone(view: FleetView, state: ControlState) -> set[str]:
     """The devices that no rollout may touch now. Trials that have ended are dropped from ``state``.
 
-    These are the silent ones, those that cannot be steered or outbid, and those still on an old
-    trial, whose values a new command would make permanent.
+    These are the silent and the protected, those that cannot be steered or outbid, and those still
+    on an old trial, whose values a new command would make permanent.
     """
     state.on_trial = {
         name: ends for name, ends in state.on_trial.items() if view.device(name).last_seen <= ends
@@ -68,7 +68,8 @@ def left_alone(view: FleetView, state: ControlState) -> set[str]:
         for name, code in view.obstacles.items()
         if code == "rate_not_modelled" or not view.can_only_be_advised
     }
-    return view.silent | stuck | unsteerable | state.on_trial.keys()
+    protected = {member.name for member in view.twin.members if view.control.protects(member.name)}
+    return view.silent | stuck | protected | unsteerable | state.on_trial.keys()
 
 
 def is_on_trial(step: Step, device: DeviceState, version: int) -> bool:

@@ -15,7 +15,17 @@ from twinloop_streams.learners.offsets import TRACKED
 from twinloop_streams.twin.calibration import observed_kpis
 from twinloop_streams.twin.inferred import wrong_region
 
-HOLD_KINDS = ("silent", "fault", "learning", "blind", "fidelity", "dwell")
+HOLD_KINDS = (
+    "silent",
+    "fault",
+    "learning",
+    "blind",
+    "fidelity",
+    "dwell",
+    "paused",
+    "hours",
+    "listening",
+)
 # The fewest windows on which fidelity or a goal is judged. Fewer would react sooner, but to noise.
 RECENT_WINDOWS = 3
 # The most windows on which a goal is judged. Over fewer, a miss within the noise is no miss.

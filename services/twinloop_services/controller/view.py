@@ -2,7 +2,8 @@
 
 from functools import cached_property
 
-from twinloop_services.controller.records import Control
+from twinloop_services.controller.pauses import Pause, pause_of
+from twinloop_services.controller.records import Control, Rollout
 from twinloop_sim.files.documents import validate
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.fleet_stage.stage import is_live, usual_window_s
@@ -63,6 +64,17 @@ class FleetView:
     def can_only_be_advised(self) -> bool:
         """Whether no device can be changed. Advice is then for an operator to carry out by hand."""
         return bool(self.obstacles) and len(self.obstacles) == len(self.twin.members)
+
+    @cached_property
+    def pause(self) -> Pause | None:
+        """The pause that holds for the fleet, if any does."""
+        return pause_of(self._log, self.definition.name)
+
+    def holds(self, rollout: Rollout) -> bool:
+        """Whether a rollout may not spread now: in a pause, or out of hours if it is our own."""
+        is_own = (rollout.is_advice or rollout.is_catch_up) and not rollout.is_approved
+        is_spreading = is_own and rollout.status == "running"
+        return self.pause is not None or (is_spreading and not self.control.is_open(self.now))
 
     def device(self, name: str) -> DeviceState:
         """A device's latest state, or an empty one if it is unknown."""

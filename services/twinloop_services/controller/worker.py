@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
+from twinloop_services.controller import audit
+from twinloop_services.controller.events import Notifier
 from twinloop_services.controller.fleet import FleetController
 from twinloop_services.controller.records import REQUESTS, Request
 from twinloop_services.controller.view import FleetView
@@ -16,6 +18,7 @@ from twinloop_streams.twin.calibration import FleetDefinition
 _REQUESTS_PER_STEP = 100
 # How often ``settle`` looks at a search. It trades delay against time taken from the search.
 _SETTLE_POLL_S = 0.02
+_TRIM_EVERY_S = 86_400
 
 
 class ControllerWorker:
@@ -23,6 +26,7 @@ class ControllerWorker:
 
     :param configured: definitions that it keeps in the log
     :param is_watching: if False, it acts on requests alone
+    :param notifier: is told of each decision, once that is stored
     """
 
     def __init__(
@@ -32,7 +36,10 @@ class ControllerWorker:
         configured: Iterable[FleetDefinition] = (),
         *,
         is_watching: bool = True,
+        notifier: Notifier | None = None,
     ) -> None:
+        self._notifier = notifier
+        self._trimmed_at: dict[str, float] = {}  # each fleet's audit trail
         self._configured = [FLEETS.record(fleet.name, fleet) for fleet in configured]
         self._log = log
         self._clock = clock
@@ -70,16 +77,23 @@ class ControllerWorker:
         """Move one fleet on. Return whether anything was written."""
         name = view.definition.name
         if name not in self._fleets:
-            self._fleets[name] = FleetController(self._log, name, self._searches)
+            self._fleets[name] = FleetController(self._log, name, self._searches, view.now)
         controller = self._fleets[name]
+        controller.audit_settings(view)
         for request in requests:
             if request.fleet == name and time.time() <= request.expires:
                 controller.handle(request, view)
         if self._is_watching or controller.is_searching:
             controller.tick(view)
         outputs = controller.flush()
+        if abs(view.now - self._trimmed_at.get(name, 0.0)) > _TRIM_EVERY_S:
+            outputs += audit.removals(self._log, name)
+            self._trimmed_at[name] = view.now
         if outputs:
             self._requests.write(name, outputs)
+        for decision in controller.take_decisions():
+            if self._notifier:
+                self._notifier.tell(name, decision)
         return bool(outputs)
 
     def _keep_definitions(self) -> None:
@@ -110,3 +124,5 @@ class ControllerWorker:
         """Wait for the running search, cancel those that are queued, and stop reading."""
         self._searches.shutdown(cancel_futures=True)
         self._requests.close()
+        if self._notifier:
+            self._notifier.close()

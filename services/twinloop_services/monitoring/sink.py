@@ -16,7 +16,7 @@ from twinloop_streams.runtime.fleets import load_windows
 from twinloop_streams.runtime.workers import SINK_READER
 from twinloop_streams.twin.calibration import Window
 
-_PROGRESS = Topic("sink-progress", tuple[int, int], is_table=True)  # last window, last decision
+PROGRESS = Topic("sink-progress", tuple[int, int], is_table=True)  # last window, last decision
 _BATCH = 2_000  # summaries in one write; trades the number of requests against their size
 _logger = logging.getLogger("twinloop")
 
@@ -101,7 +101,7 @@ class Sink:
 
     def _follow_fleet(self, fleet: str) -> None:
         """Write a fleet's new windows and decisions, and then record how far it has got."""
-        progress = _PROGRESS.get(self._log, fleet) or (0, 0)
+        progress = PROGRESS.get(self._log, fleet) or (0, 0)
         last_window, last_decision = progress
         lines: list[str] = []
         for window in self._windows_after(fleet, last_window):
@@ -113,7 +113,7 @@ class Sink:
         new_progress = last_window, last_decision
         if new_progress != progress:
             self._write(lines)
-            self._summaries.write(fleet, [_PROGRESS.record(fleet, new_progress)])
+            self._summaries.write(fleet, [PROGRESS.record(fleet, new_progress)])
 
     def step(self, timeout_s: float = 0.0) -> bool:
         if batch := self._summaries.poll(_BATCH, timeout_s):

@@ -13,7 +13,7 @@ _LOCK_WAIT_S = 2  # trades waiting for an owner that is exiting against a prompt
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """Create the folder if need be, and keep other owners out of it during the block.
 
     The lock is an SQLite transaction, because that ends with its process on any system.
@@ -40,6 +40,6 @@ def open_data(folder: Path, *, is_owner: bool = True) -> Iterator[SqliteLog]:
     """
     if not is_owner and not (folder / LOG_FILE).exists():
         raise InputError(f"{folder}: not a Twinloop data folder")
-    lock = _locked(folder) if is_owner else nullcontext()
+    lock = locked(folder) if is_owner else nullcontext()
     with lock, closing(SqliteLog(folder / LOG_FILE)) as log:
         yield log

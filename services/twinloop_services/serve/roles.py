@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 from twinloop_services.connectors.native.connector import Native
 from twinloop_services.connectors.protocol import Connector
 from twinloop_services.connectors.topics import Topics
+from twinloop_services.controller.events import Notifier
 from twinloop_services.mqtt.connection import Broker, broker_at
 from twinloop_services.serve.settings import Settings
 from twinloop_services.serve.supervisor import Worker
@@ -145,7 +146,7 @@ def start_worker(
     if role == "controller":
         from twinloop_services.controller.worker import ControllerWorker
 
-        return ControllerWorker(log, wall_clock, fleets)
+        return ControllerWorker(log, wall_clock, fleets, notifier=Notifier(settings.notify))
     if role == "simulator":
         from twinloop_streams.runtime.simulations import SimulationWorker
 

@@ -13,6 +13,7 @@ from twinloop_services.connectors.mapped.settings import Mapping
 from twinloop_services.connectors.protocol import Connector, ServerSettings
 from twinloop_services.connectors.registry import connector_for, read_server_settings
 from twinloop_services.controller.definitions import definition_of
+from twinloop_services.controller.events import NotifySection
 from twinloop_services.controller.records import Control
 from twinloop_services.monitoring.settings import InfluxSection
 from twinloop_services.mqtt.connection import Tls
@@ -67,6 +68,8 @@ class KafkaSection(Tls):
     partitions: int = Field(4, ge=1, le=256)
     retention_s: float = Field(7 * 86_400, ge=60)
     retention_bytes: int = Field(2 * 2**30, ge=2**26)
+    max_message_bytes: int = Field(32 * 2**20, ge=2**20, le=2**30)
+    replicas: int | None = Field(None, ge=1, le=99)  # default: one for each broker, up to three
     tls: bool = False
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
 
@@ -95,6 +98,7 @@ class Settings(Section):
     influxdb: InfluxSection = InfluxSection()
     replay: Patterns = Patterns()
     http: HttpSection = HttpSection()
+    notify: NotifySection = NotifySection()
     fleets: dict[str, FleetSettings] = Field(default_factory=dict, max_length=MAX_FLEETS)
 
     def connectors(self) -> dict[str, Connector]:

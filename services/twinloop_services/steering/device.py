@@ -91,6 +91,12 @@ class SteeredDevice:
         self._set(target, Trial(fallback, counter, last_counter))
         record.fallback, record.trial_ends, record.was_let_go = fallback, now + lasts_s, False
 
+    def would_go_ahead(self, command: Command) -> bool:
+        """Whether a command begins or confirms a trial, and does not undo one."""
+        target = target_of(self._state.profile.config | command.config, self._region)
+        is_confirmation = self._record.fallback is not None and target == self._record.target
+        return bool(command.revert_after_s) or is_confirmation
+
     def carry_out(self, command: Command, now: float) -> None:
         """Set a trial, confirm it or undo it. The device stage is told what to watch for."""
         record = self._record

@@ -12,6 +12,7 @@ from typing import Any
 
 from twinloop_services.connectors.lorawan.server import NetworkServerSettings
 from twinloop_services.connectors.lorawan.steering import Listed, MacState, Steering
+from twinloop_services.controller.pauses import pause_of
 from twinloop_services.controller.records import DESIRED
 from twinloop_services.steering.device import SteeredDevice
 from twinloop_services.steering.records import STEERED, Steered
@@ -66,6 +67,7 @@ class Steward:
         self._settings = settings
         self._clock = clock
         self._owns = owns
+        self._started = clock()
         self._listed: dict[str, Listed] = {}
         self._listed_at: float | None = None
         self._seen: dict[str, _Seen] = {}
@@ -116,6 +118,16 @@ class Steward:
         if self._listed_at is None or abs(now - self._listed_at) >= every_s:
             self._listed = {each.id: each for each in self._server.devices()}
             self._listed_at = now
+            self._release_the_retired()
+
+    def _release_the_retired(self) -> None:
+        for record in STEERED.values(self._log, f"{self._fleet}/"):
+            key = f"{self._fleet}/{record.device}"
+            if self._owns(key) and DEVICE_STATE.get(self._log, key) is None:
+                if record.device in self._listed:
+                    self._server.release(record.device, record.own_settings)
+                self._records.pop(record.device, None)
+                self._log.append([STEERED.record(key, None)])
 
     def _record_of(self, device: str) -> Steered:
         stored = STEERED.get(self._log, f"{self._fleet}/{device}") or Steered(device)
@@ -163,7 +175,10 @@ class Steward:
         try:
             device.guard(now, has_backed_off=gap >= _BACK_OFF_GAP)
             if command and command.version > record.version and now <= (command.expires or now):
-                device.carry_out(command, now)
+                is_paused = pause_of(self._log, self._fleet) is not None
+                is_heard = state.last_news >= self._started  # else the log may be an old copy
+                if is_heard and not (is_paused and device.would_go_ahead(command)):
+                    device.carry_out(command, now)
         except InputError as error:  # one device's trouble must not hold up the others
             if str(error) != state.downlink_problem:
                 _logger.warning("steering: %s/%s: %s", self._fleet, state.device, error)

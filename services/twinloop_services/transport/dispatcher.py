@@ -13,6 +13,7 @@ from twinloop_services.connectors.topics import Topics
 from twinloop_services.controller.records import COMMANDS, Order
 from twinloop_services.mqtt.connection import Broker, Connection
 from twinloop_services.steering.steward import Steward
+from twinloop_services.transport.last_look import by_its_clock, may_send
 from twinloop_sim.errors import TwinloopError
 from twinloop_streams.clock import Clock
 from twinloop_streams.log.catalogue import DEVICE_STATE, TELEMETRY
@@ -31,8 +32,8 @@ def _publish_on(connection: Connection, publications: Sequence[Publication]) -> 
 class Dispatcher:
     """Sends the controller's commands through each fleet's connector.
 
-    It commits only after sending. So a crash may repeat a command, which a device ignores, but
-    never loses one.
+    It commits only after sending. Commands that wait from before its start are dropped, and
+    the controller sends again those that it still wants.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Dispatcher:
         """
         self._log = log
         self._clock = clock
+        self._started = clock()
         self._native = Native(topics)
         self._servers = servers or {}
         self._connection = Connection(broker)
@@ -66,15 +68,17 @@ class Dispatcher:
         return self._connection.is_connected and self._commands.has_joined
 
     def step(self, timeout_s: float = 0.0) -> bool:
-        """Send a batch's unexpired commands, and then commit. Return whether there was a batch."""
+        """Send a batch's commands, and then commit. Return whether there was a batch."""
         orders = [COMMANDS.decode(value) for _, value in self._commands.poll(_BATCH, timeout_s)]
         for steward in self._stewards:
             steward.step()
         if not orders:
             return False
         by_fleet = defaultdict(list)
-        for order in filter(self._is_in_time, orders):
-            by_fleet[order.fleet].append(order)
+        self._log.refresh()  # so that a pause that has been acknowledged is seen
+        for order in orders:
+            if may_send(self._log, order, self._clock(), self._started):
+                by_fleet[order.fleet].append(order)
         for fleet, its_orders in by_fleet.items():
             if fleet in self._servers:
                 self._send_through_server(fleet, its_orders)
@@ -86,11 +90,10 @@ class Dispatcher:
         metrics.COMMANDS.inc(sent)
         return True
 
-    def _is_in_time(self, order: Order) -> bool:
-        return order.command.expires is None or order.command.expires > self._clock()
-
     def _send_directly(self, fleet: str, orders: list[Order]) -> None:
-        commands = [Outgoing(fleet, order.device, order.command) for order in orders]
+        commands = [
+            Outgoing(fleet, order.device, by_its_clock(self._log, order)) for order in orders
+        ]
         self._native.send(commands, partial(_publish_on, self._connection))
 
     def _send_through_server(self, fleet: str, orders: list[Order]) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
+from msgspec import structs
+
 from twinloop_sim.radio.parameters import Config
 from twinloop_sim.radio.regions import common_regions
 from twinloop_streams.device_stage import frames, sequence
@@ -54,6 +56,11 @@ def update_device(
     return summaries
 
 
+def farewell(state: DeviceState) -> Summary:
+    """The summary that tells the fleet stage that a device has been retired."""
+    return structs.replace(_summarise(state), is_retired=True)
+
+
 def _take_report(
     state: DeviceState, report: Report, telemetry: Telemetry, window_s: float
 ) -> list[Summary]:
@@ -95,6 +102,10 @@ def _take_report(
     for each in state.boots:
         each.reports_alone = 0
 
+    state.last_news = telemetry.received
+    state.clock_offset_s = (
+        report.time - telemetry.received if fault and report.time is not None else 0.0
+    )
     state.flags = [fault] if fault else []
     if fell:
         state.flags.append("counters_fell")

@@ -85,6 +85,8 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     fleet: str
     device: str
     last_seen: float = 0.0
+    last_news: float = 0.0  # when its newest report came; a repeat does not count
+    clock_offset_s: float = 0.0  # by which its clock is ahead, if that is flagged
     boots: list[Boot] = []
     totals: Totals = field(default_factory=Totals)
     profile: Profile = field(default_factory=Profile)
@@ -127,3 +129,4 @@ class Summary(Struct, frozen=True, gc=False):
     latest: dict[str, float]  # the means of the window just closed, for history
     latencies_ms: list[float]  # a few of its samples
     frames: list[Frame] = []  # of that window alone
+    is_retired: bool = False  # the device has been removed, and nothing else here counts

@@ -49,6 +49,9 @@ class FleetState:
         member = self.members.get(summary.device)
         if member is not None and summary.number <= member.summary.number:
             return []
+        if summary.is_retired:
+            self._remove(summary.device)
+            return []
         is_new = member is None
         same_epoch = member is not None and member.summary.epoch == summary.epoch
         fresh = summary.evidence
@@ -86,6 +89,12 @@ class FleetState:
         if is_informative and not is_new and len(self._waiting) >= self._live:
             windows.append(self._close(summary.received))
         return windows
+
+    def _remove(self, name: str) -> None:
+        if self.members.pop(name, None):
+            self._waiting.discard(name)
+            self._live = min(self._live, len(self._real))
+            self.changed.add(name)
 
     def _take_simulated(self, summary: Summary, fresh: Evidence) -> list[Window]:
         """Note a simulated device's traffic and settings. It never enters or closes a window."""

@@ -135,6 +135,7 @@ class Telemetry(Struct, frozen=True, omit_defaults=True, gc=False):
     uplink: Uplink | None = None
     awaited: Command | None = None  # it was sent to a device that confirms by its values
     told: Told | None = None
+    is_retired: bool = False  # an operator has removed the device
     is_unnumbered: bool = False  # its report's boot and seq must be worked out from the counters
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from twinloop_streams.device_stage.stage import DEFAULT_WINDOW_S, update_device
+from twinloop_streams.device_stage.stage import DEFAULT_WINDOW_S, farewell, update_device
 from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.limits import MAX_DEVICES_PER_FLEET, MAX_FLEETS
 from twinloop_streams.log.catalogue import DEAD_LETTERS, DEVICE_STATE, SUMMARIES, TELEMETRY
@@ -65,10 +65,17 @@ class Devices:
         for, and last the state of each device that was heard.
         """
         outputs: list[Record] = []
-        changed: dict[str, DeviceState] = {}
+        changed: dict[str, DeviceState | None] = {}
         for key, value in batch:
             telemetry = TELEMETRY.decode(value)
             state = self._states.get(key)
+            if telemetry.is_retired:
+                if state:
+                    outputs.append(SUMMARIES.record(state.fleet, farewell(state)))
+                    self._fleet_sizes[state.fleet] -= 1
+                    del self._states[key]
+                    changed[key] = None
+                continue
             if state is None:
                 if reason := self._refusal(telemetry):
                     outputs.append(_dead_letter(value, telemetry.received, reason))

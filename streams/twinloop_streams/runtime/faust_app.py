@@ -16,7 +16,7 @@ import faust
 
 from twinloop_sim.errors import UnavailableError
 from twinloop_streams.log.catalogue import CALIBRATION, MEMBERS, SUMMARIES
-from twinloop_streams.log.kafka.cluster import MAX_RECORD_BYTES, KafkaSettings
+from twinloop_streams.log.kafka.cluster import KafkaSettings
 from twinloop_streams.log.kafka.log import KafkaLog
 from twinloop_streams.log.kafka.reader import HEARTBEAT_INTERVAL_MS, SESSION_TIMEOUT_MS
 from twinloop_streams.log.protocol import Topic
@@ -91,7 +91,7 @@ class FaustFleetWorker:
             broker_session_timeout=SESSION_TIMEOUT_MS / 1e3,
             broker_heartbeat_interval=HEARTBEAT_INTERVAL_MS / 1e3,
             broker_commit_interval=_COMMIT_INTERVAL_S,
-            producer_max_request_size=MAX_RECORD_BYTES,
+            producer_max_request_size=cluster.settings.max_message_bytes,
             stream_recovery_delay=0.0,
             table_standby_replicas=0,
             topic_partitions=cluster.partitions,
@@ -123,7 +123,11 @@ class FaustFleetWorker:
         """A fleet's saved calibration and members, from Faust's tables."""
         stored = self._tables[CALIBRATION].get(fleet.encode())
         prefix = f"{fleet}/".encode()
-        values = [value for key, value in self._tables[MEMBERS].items() if key.startswith(prefix)]
+        values = [
+            value
+            for key, value in self._tables[MEMBERS].items()
+            if value and key.startswith(prefix)
+        ]
         calibration = CALIBRATION.decode(stored) if stored else None
         return calibration, map(MEMBERS.decode, values)
 
@@ -139,7 +143,9 @@ class FaustFleetWorker:
                 self._failure = error
                 await asyncio.Event().wait()  # for ever; _run sees the failure and stops the app
             for topic, key, value in outputs:
-                if topic in self._tables:
+                if topic in self._tables and value is None:
+                    self._tables[topic].pop(key.encode(), None)
+                elif topic in self._tables:
                     self._tables[topic][key.encode()] = value
             await stream.ack(event)
 

@@ -64,7 +64,7 @@ class Fleets:
             if fleet in recalibrated:
                 outputs.append(CALIBRATION.record(fleet, state.calibration))
             for name in state.changed:
-                outputs.append(MEMBERS.record(f"{fleet}/{name}", state.members[name]))
+                outputs.append(MEMBERS.record(f"{fleet}/{name}", state.members.get(name)))
             state.changed.clear()
         return outputs
 

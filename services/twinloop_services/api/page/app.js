@@ -121,6 +121,19 @@ async function optimize() {
   $("control-status").textContent = job.rollout ? "" : "Nothing to change; see below.";
 }
 
+function showPause(fleet) {
+  const pause = fleet?.paused;
+  $("pause").hidden = !fleet;
+  $("pause").textContent = pause ? (pause.is_for_all ? "Resume all fleets" : "Resume") : "Pause";
+  $("pause").onclick = () => attempt($("control-status"), async () => {
+    const body = { reason: "asked for on the page" };
+    await (pause?.is_for_all ? call("resume", body) : ofFleet(pause ? "resume" : "pause", body));
+    await refresh();
+  });
+  $("paused").hidden = !pause;
+  $("paused").textContent = pause ? `Paused by ${pause.by}: ${pause.reason || "no reason given"}. No change is sent or confirmed.` : "";
+}
+
 async function refresh() {
   const { fleets } = await call("fleets");
   whenChanged("fleets", fleets.map((each) => each.name), (names) => {
@@ -132,6 +145,7 @@ async function refresh() {
   $("empty").hidden = Boolean(fleet?.devices);
   document.querySelector("main").hidden = !fleet?.devices;
   $("summary").textContent = fleet ? `${fleet.devices.toLocaleString("en")} devices on ${TECHNOLOGIES[fleet.technology]}, ${fleet.mode} mode` : "";
+  showPause(fleet);
   if (!fleet?.devices) return;
   showTrust(fleet);
   showCurrents(fleet.calibration);

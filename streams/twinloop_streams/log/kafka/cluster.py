@@ -12,10 +12,11 @@ from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
-from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+from aiokafka.errors import KafkaConnectionError, KafkaError, TopicAlreadyExistsError, for_code
 
-from twinloop_sim.errors import UnavailableError
+from twinloop_sim.errors import InputError, UnavailableError
 from twinloop_streams.log.kafka.followed_topics import follow_topic
+from twinloop_streams.log.kafka.refusals import raise_reason_for_refusal
 from twinloop_streams.log.protocol import Record, Topic
 
 Result = TypeVar("Result")
@@ -32,9 +33,9 @@ _STOP_TIMEOUT_S = 3  # for a client to stop
 _FETCH_WAIT_MS = 100  # for which a broker holds a fetch that finds nothing
 _LEADER_CHECK_S = 0.05  # between asking whether a new topic has leaders
 
-MAX_RECORD_BYTES = 32 * 2**20  # a rollout of the largest fleet fits
-_SEGMENT_BYTES = 2 * MAX_RECORD_BYTES  # the largest record fits, with room to spare
-_TABLE_SEGMENT_MS = 3_600_000  # only closed segments are compacted, so close one every hour
+_SEGMENT_BYTES = 64 * 2**20
+# Only closed segments are compacted. Managed clusters allow no less than these four hours.
+_TABLE_SEGMENT_MS = 4 * 3_600_000
 # Larger batches and fetches take fewer requests, and more memory for each partition.
 _BATCH_BYTES = 512 * 2**10
 _FETCH_BYTES = 8 * 2**20
@@ -50,10 +51,27 @@ class KafkaSettings:
     partitions: int = 4  # of a new deployment; it bounds the workers of each role
     retention_s: float = 7 * 86_400
     retention_bytes: int = 2 * 2**30  # of each partition of a stream
+    max_message_bytes: int = 32 * 2**20  # a rollout of the largest fleet fits
+    replicas: int | None = None
     tls: ssl.SSLContext | None = None
     sasl_mechanism: str = "PLAIN"
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+
+    def topic_configs(self, topic: Topic[object], replicas: int) -> dict[str, str]:
+        """A table is compacted, and a stream loses its oldest records."""
+        segment_bytes = max(_SEGMENT_BYTES, 2 * self.max_message_bytes)
+        configs = {"max.message.bytes": self.max_message_bytes, "segment.bytes": segment_bytes}
+        if topic.is_table:
+            configs["segment.ms"] = _TABLE_SEGMENT_MS
+        else:
+            configs["retention.ms"] = round(1e3 * self.retention_s)
+            # Kafka cannot retain a number of records, so such a stream retains one segment.
+            configs["retention.bytes"] = segment_bytes if topic.retained else self.retention_bytes
+        texts = {name: str(value) for name, value in configs.items()}
+        texts["cleanup.policy"] = "compact" if topic.is_table else "delete"
+        texts["min.insync.replicas"] = "2" if replicas > 2 else "1"
+        return texts
 
     def client_options(self) -> dict[str, Any]:
         """The keyword arguments that every aiokafka client takes."""
@@ -109,53 +127,66 @@ class Cluster:
         """All the partitions of a topic."""
         return [TopicPartition(self.name(topic), number) for number in range(self.partitions)]
 
-    def _new_topic(self, topic: Topic[object], replicas: int) -> NewTopic:
-        """The request for a topic. A table is compacted, and a stream loses its oldest records."""
-        configs = {"max.message.bytes": MAX_RECORD_BYTES, "segment.bytes": _SEGMENT_BYTES}
-        if topic.is_table:
-            configs["segment.ms"] = _TABLE_SEGMENT_MS
-        else:
-            configs["retention.ms"] = round(1e3 * self.settings.retention_s)
-            # Kafka cannot retain a number of records, so such a stream retains one segment.
-            configs["retention.bytes"] = (
-                _SEGMENT_BYTES if topic.retained else self.settings.retention_bytes
-            )
-        texts = {name: str(value) for name, value in configs.items()}
-        texts["cleanup.policy"] = "compact" if topic.is_table else "delete"
-        texts["min.insync.replicas"] = "2" if replicas > 2 else "1"
-        return NewTopic(self.name(topic), self.partitions, replicas, topic_configs=texts)
-
     async def create(self, topics: Iterable[Topic[object]]) -> None:
-        """Make those of the topics that do not exist yet, and wait until they can be used."""
-        missing = {topic.name: topic for topic in topics if topic.name not in self._created}
-        if not missing:
+        """Make those of the topics that do not exist yet, and wait until they can be used.
+
+        One that exists is used as it is, so that no right to create topics is needed.
+        """
+        wanted = {self.name(topic): topic for topic in topics if topic.name not in self._created}
+        if not wanted:
             return
-        admin = await started(AIOKafkaAdminClient(**self.settings.client_options()))
+        admin = await self._started(AIOKafkaAdminClient(**self.settings.client_options()))
         try:
-            await self._request_topics(admin, missing.values())
-            await self._wait_for_leaders(admin, missing.values())
+            existing = await admin.list_topics()
+            if missing := [topic for name, topic in wanted.items() if name not in existing]:
+                await self._request_topics(admin, missing)
+            await self._wait_for_leaders(admin, list(wanted))
         finally:
             await admin.close()
-        self._created |= missing.keys()
+        self._created |= {topic.name for topic in wanted.values()}
 
     async def _request_topics(
-        self, admin: AIOKafkaAdminClient, topics: Iterable[Topic[object]]
+        self, admin: AIOKafkaAdminClient, topics: list[Topic[object]]
     ) -> None:
         """Ask for new topics. It is no error if another process has made one first."""
-        description = await admin.describe_cluster()
-        replicas = min(len(description["brokers"]), _MAX_REPLICAS)
-        response = await admin.create_topics([self._new_topic(topic, replicas) for topic in topics])
-        for name, code, *_ in response.topic_errors:
+        brokers = (await admin.describe_cluster())["brokers"]
+        replicas = self.settings.replicas or min(len(brokers), _MAX_REPLICAS)
+        requests = [
+            NewTopic(
+                self.name(topic),
+                self.partitions,
+                replicas,
+                topic_configs=self.settings.topic_configs(topic, replicas),
+            )
+            for topic in topics
+        ]
+        for name, code, *reason in (await admin.create_topics(requests)).topic_errors:
             if code not in (0, TopicAlreadyExistsError.errno):
-                raise for_code(code)(f"creating {name}")
+                raise for_code(code)(
+                    f"creating {name}: {' '.join(filter(None, reason))} Set max_message_bytes or "
+                    "replicas under [kafka], or create the topics that "
+                    "`twinloop kafka-topics` lists"
+                )
 
-    async def _wait_for_leaders(
-        self, admin: AIOKafkaAdminClient, topics: Iterable[Topic[object]]
-    ) -> None:
+    async def _wait_for_leaders(self, admin: AIOKafkaAdminClient, names: list[str]) -> None:
         """Wait until each partition has a leader. A group that formed sooner would get nothing."""
-        names = [self.name(topic) for topic in topics]
-        while not all(map(_has_leaders, await admin.describe_topics(names))):
+        while not all(map(_has_leaders, described := await admin.describe_topics(names))):
             await asyncio.sleep(_LEADER_CHECK_S)
+        for topic in described:
+            # The first topic to be opened sets the number for all.
+            if self._created and len(topic["partitions"]) != self.partitions:
+                raise InputError(
+                    f"the Kafka topic {topic['topic']} has {len(topic['partitions'])} partitions, "
+                    f"but all must have {self.partitions}"
+                )
+
+    async def _started(self, client: Any) -> Any:
+        """As ``started``, but a refusal is raised with the broker's own reason."""
+        try:
+            return await started(client)
+        except KafkaConnectionError:
+            await raise_reason_for_refusal(self.settings.client_options())
+            raise
 
     async def consumer(self, **options: Any) -> AIOKafkaConsumer:
         """Start a consumer that sees only committed records, and commits nothing by itself.

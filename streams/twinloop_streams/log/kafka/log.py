@@ -19,7 +19,7 @@ from twinloop_streams.log.kafka.reader import KafkaReader
 from twinloop_streams.log.kafka.tail import Tail
 from twinloop_streams.log.protocol import FORMAT_VERSION, Record, Topic
 
-_FORMAT = Topic("format", int, is_table=True)
+FORMAT = Topic("format", int, is_table=True)
 
 
 class KafkaLog:
@@ -41,13 +41,13 @@ class KafkaLog:
     async def _open(self) -> None:
         """Check the format, and adopt the number of partitions. The first process fixes both."""
         cluster = self.cluster
-        await cluster.create([_FORMAT])
+        await cluster.create([FORMAT])
         self._producer = await cluster.producer()
-        cluster.partitions = len(await self._producer.partitions_for(cluster.name(_FORMAT)))
-        stored = read_to_end(cluster, cluster.partitions_of(_FORMAT))
+        cluster.partitions = len(await self._producer.partitions_for(cluster.name(FORMAT)))
+        stored = read_to_end(cluster, cluster.partitions_of(FORMAT))
         versions = [int(record.value) async for record in stored]
         if not versions:
-            await self._append([_FORMAT.record("version", FORMAT_VERSION)])
+            await self._append([FORMAT.record("version", FORMAT_VERSION)])
         elif max(versions) > FORMAT_VERSION:
             raise InputError(
                 f"the Kafka topics have format {max(versions)}, which needs a newer Twinloop"
