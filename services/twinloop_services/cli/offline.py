@@ -165,7 +165,7 @@ def optimize(
 
 
 def settings_in(text: str) -> dict[str, Any]:
-    """Read the settings of one ``--what-if``. An empty text asks about today's settings.
+    """Read the settings of one ``--what-if`` or ``--try``. An empty text changes nothing.
 
     >>> settings_in("spreading_factor=9,tx_power_dbm=14")
     {'spreading_factor': 9, 'tx_power_dbm': 14}
@@ -176,7 +176,7 @@ def settings_in(text: str) -> dict[str, Any]:
     pairs = [split_assignment(part) for part in text.split(",") if part.strip()]
     settings = {key.lower(): value for key, value in pairs}
     if len(settings) < len(pairs):
-        raise InputError(f"--what-if {text!r} sets a parameter twice")
+        raise InputError(f"{text!r} sets a parameter twice")
     return settings
 
 

@@ -1,5 +1,6 @@
 """Commands that talk to a broker."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,10 +26,10 @@ DataFolder = Annotated[str | None, typer.Option(metavar="DIR", help="Where state
 KafkaServers = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Keep it in Kafka.")]
 
 
-def _given(**flags: Any) -> dict[str, Any]:
+def given(**flags: Any) -> dict[str, Any]:
     """Keep only the flags that the user gave, so that the others do not override the file.
 
-    >>> _given(data="trial", url=None, kafka={})
+    >>> given(data="trial", url=None, kafka={})
     {'data': 'trial'}
     """
     return {name: value for name, value in flags.items() if value not in (None, {})}
@@ -82,7 +83,7 @@ def settings_from(
     config: Path | None,
     data: str | None,
     kafka: str | None,
-    fleets: Sequence[str] = (),
+    fleet_flags: Sequence[str] = (),
     **sections: Any,
 ) -> "Settings":
     """Load the configuration file, and lay the flags over it.
@@ -91,17 +92,24 @@ def settings_from(
     """
     from twinloop_services.serve.settings import load_settings
 
-    flags = _given(data=data, kafka=_given(servers=kafka), **sections)
-    return load_settings(config, flags, fleets)
+    flags = given(data=data, kafka=given(servers=kafka), **sections)
+    return load_settings(config, flags, fleet_flags)
 
 
-def _show_endpoints(endpoints: "Endpoints") -> None:
+def show_endpoints(endpoints: "Endpoints", as_json: bool) -> None:
+    """Say where a twin that has started can be reached."""
+    from twinloop_services.cli import output
+
     lines = [f"Roles {', '.join(endpoints.roles)}"]
     if endpoints.http:
         lines.append(f"HTTP  {endpoints.http}")
     if endpoints.mqtt:
         lines.append(f"MQTT  {endpoints.mqtt}, topics {endpoints.topics}")
-    print("\n".join(lines))
+    if as_json:
+        output.print_json(endpoints)
+    else:
+        print("\n".join(lines))
+    sys.stdout.flush()
 
 
 def serve(
@@ -123,22 +131,14 @@ def serve(
     as_json: AsJson = False,
 ) -> None:
     """Run the twin: take telemetry, learn, answer what-ifs, and advise or reconfigure."""
-    import sys
     import threading
 
-    from twinloop_services.cli import output
     from twinloop_services.serve.service import running
 
-    broker = _given(url=mqtt, client_id=client_id)
-    settings = settings_from(
-        config, data, kafka, fleet or (), http=_given(listen=http), mqtt=broker
-    )
+    broker = given(url=mqtt, client_id=client_id)
+    settings = settings_from(config, data, kafka, fleet or (), http=given(listen=http), mqtt=broker)
     with until_stopped(), running(settings, role or ()) as endpoints:
-        if as_json:
-            output.print_json(endpoints)
-        else:
-            _show_endpoints(endpoints)
-        sys.stdout.flush()
+        show_endpoints(endpoints, as_json)
         threading.Event().wait()
 
 

@@ -118,7 +118,7 @@ class Closer:
             if abilities.goes_back_by_itself:
                 fate = "will go back by themselves"
             elif abilities.times_trials:
-                fate += ", until their server hears them after the trial's end"
+                fate += ", until they are next heard after the trial's end"
             yield f"{lost} that did not answer {fate}"
         if count := sum(
             step.state != "unreachable" and not step.can_be_undone for step in unclosed

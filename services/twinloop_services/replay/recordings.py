@@ -11,7 +11,8 @@ from msgspec import structs
 
 from twinloop_services.connectors.iotlab.connector import SerialAgents
 from twinloop_services.connectors.iotlab.links import parse_aggregated
-from twinloop_services.connectors.iotlab.serial_logs import Line, Patterns, count_packets
+from twinloop_services.connectors.iotlab.log_events import Line, Patterns
+from twinloop_services.connectors.iotlab.serial_logs import count_packets
 from twinloop_services.connectors.lorawan.exports import read_export
 from twinloop_services.connectors.lorawan.uplinks import ServerUplink, as_telemetry
 from twinloop_services.connectors.mapped.connector import Mapped
@@ -22,6 +23,7 @@ from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.times import parse_time
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.names import check_name
+from twinloop_streams.twin.notices import Notice
 
 # A recording is held in memory to be sorted, so its size is bounded.
 MAX_MESSAGES = 2_000_000
@@ -44,6 +46,7 @@ class Recording:
     rejected: int = 0
     packet_logs: set[str] = field(default_factory=set)  # fleets whose lines are their packets
     problems: list[str] = field(default_factory=list)  # the first few
+    notices: list[Notice] = field(default_factory=list)  # of what serial logs show, or cannot
     applications: dict[int, str] = field(default_factory=dict)  # by message, while files are read
 
 
@@ -186,7 +189,8 @@ def _tell_namesakes_apart(recording: Recording) -> None:
 def _add_packet_log(recording: Recording, serial_lines: list[Line], patterns: Patterns) -> None:
     """Make reports of serial lines that hold none, by counting the packets that they tell of."""
     first_time, _, _ = serial_lines[0]
-    packets = list(count_packets(serial_lines, patterns, DEFAULT_FLEET, str(first_time)))
+    packets, notices = count_packets(serial_lines, patterns, DEFAULT_FLEET, first_time)
+    recording.notices += notices
     recording.messages += packets
     recording.ignored -= len(packets)
     recording.packet_logs.add(DEFAULT_FLEET)

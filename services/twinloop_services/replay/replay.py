@@ -101,9 +101,10 @@ def _counts(log: Log, packet_logs: set[str]) -> Iterator[DeviceCount]:
     """Each device's counts: of packets if its fleet is in ``packet_logs``, else of reports."""
     for state in DEVICE_STATE.values(log):
         totals = state.totals
+        is_known = totals.sent > 0 and "delivered" not in (state.profile.lacks or ())
         if state.fleet in packet_logs:
             received = totals.delivered
-            missed = totals.sent - totals.delivered
+            missed = totals.sent - totals.delivered if is_known else 0
         else:
             received = totals.reports
             missed = totals.missed
@@ -117,7 +118,7 @@ def _counts(log: Log, packet_logs: set[str]) -> Iterator[DeviceCount]:
             duplicates=totals.duplicates,
             sent=totals.sent,
             delivered=totals.delivered,
-            delivery_pct=min(100 * totals.delivered / totals.sent, 100) if totals.sent else None,
+            delivery_pct=min(100 * totals.delivered / totals.sent, 100) if is_known else None,
             causes=causes_of(member.link) if member else None,
         )
 
@@ -164,6 +165,7 @@ def _warnings(recording: Recording, twins: list[Twin], has_what_ifs: bool) -> It
     if recording.rejected:
         message = f"{recording.rejected:,} lines could not be used; first, {recording.problems[0]}"
         yield Notice("lines_rejected", message)
+    yield from recording.notices
     largest = twins[0].calibration
     if has_what_ifs and len(twins) > 1:
         message = f"of {len(twins)} fleets, the what-ifs are for the largest, {largest.fleet}"

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
-from twinloop_services.connectors.iotlab.serial_logs import Patterns
+from twinloop_services.connectors.iotlab.log_events import Patterns
+from twinloop_services.connectors.iotlab.riot.node import ABILITIES as STOCK_RIOT
 from twinloop_services.connectors.lorawan.server import NetworkServer
 from twinloop_services.connectors.mapped.connector import Mapped
 from twinloop_services.connectors.mapped.settings import Mapping
@@ -38,11 +39,14 @@ class FleetSettings(Control):
         SerializeAsAny[ServerSettings] | None, BeforeValidator(read_server_settings)
     ] = None
     mapping: Mapping | None = None
+    firmware: Literal["agent", "riot"] = "agent"  # of nodes behind `twinloop iotlab`
 
     @model_validator(mode="after")
     def _is_reached_one_way(self) -> Self:
         if self.server and self.mapping:
             raise InputError("give a server or a mapping, not both")
+        if self.firmware != "agent" and (self.server or self.mapping):
+            raise InputError("firmware is for IoT-LAB nodes, which have no server or mapping")
         return self
 
 
@@ -166,9 +170,9 @@ def load_fleets(settings: Settings) -> list[FleetDefinition]:
     for name, fleet in settings.fleets.items():
         scenario = load_scenario(fleet.scenario) if fleet.scenario else None
         connector = connectors.get(name)
-        definition = definition_of(
-            name, scenario, fleet, connector.abilities if connector else None
-        )
+        of_firmware = STOCK_RIOT if fleet.firmware == "riot" else None
+        abilities = connector.abilities if connector else of_firmware
+        definition = definition_of(name, scenario, fleet, abilities)
         if isinstance(connector, NetworkServer) and connector.settings.api:
             definition = discovered(definition, connector)
         definitions.append(definition)

@@ -36,6 +36,10 @@ class SerialLink(Protocol):
         """Let go of the nodes."""
 
 
+# Opens a link, given what to call for each line and what to call if the link ends.
+OpenLink = Callable[[OnLine, Callable[[], None]], SerialLink]
+
+
 def is_node(name: str) -> bool:
     """Whether a name is that of exactly one node.
 
@@ -97,6 +101,7 @@ class TcpLinks:
 
     def send(self, node: str, line: str) -> None:
         """Write a line to a node. With no connection it is dropped; the controller resends."""
+        _check(node, line)
         if connection := self._sockets.get(node):
             with suppress(OSError):
                 connection.sendall(f"{line}\n".encode(), socket.MSG_DONTWAIT)

@@ -11,9 +11,7 @@ from twinloop_sim.calibrate.energy.traces import Sample, oml_sample, trace_of
 from twinloop_streams.messages.device import Report
 
 MOST_WAIT_S = 60.0  # for the trace, after which a report goes on without energy
-# The share of the time between two reports that the trace must cover. The rest is extrapolated,
-# so a lower share gives more reports an energy, and a less certain one.
-_LEAST_COVER = 0.9
+_LEAST_COVER = 0.995  # of the time between two reports; with less, the trace has a hole
 _SILENT_AFTER_S = 10 * MOST_WAIT_S  # without a report, after which old samples are dropped
 _READ_BYTES = 2**23  # at one time, so that a long trace cannot hold up the gateway
 _SAMPLES_KEPT_BEFORE = 2  # so that the trace still reaches back over the start of an interval
@@ -28,10 +26,12 @@ class Meter:
     def __init__(self, folder: Path, node: str) -> None:
         self._paths = [folder / f"{name}.oml" for name in (node.replace("-", "_"), node)]
         self._read_to = 0  # the offset in the file
-        self._samples: list[Sample] = []  # from just before the last report that was released
+        self._samples: list[Sample] = []  # from just before the report that was last counted to
         self._waiting: deque[Report] = deque()
-        self._last_released: Report | None = None
-        self._energy_j = 0.0  # since the first report of this boot
+        self._counted_to: Report | None = None
+        self._energy_j = 0.0
+        self._is_broken = False  # by a hole, since energy was last given
+        self._last_time = 0.0  # of a report that was released
 
     def hold(self, report: Report) -> None:
         """Keep a report until ``release`` gives it back."""
@@ -64,27 +64,33 @@ class Meter:
         return last_time >= time
 
     def _metered(self, report: Report) -> Report:
-        """The report with energy and voltage, if the trace covers the time since the last one.
+        """The report with energy and voltage, if the trace reaches it.
 
-        A boot's first report only starts the count, since the trace may have begun later.
+        The twin divides the energy between two reports by all the time between them. So the count
+        runs on over reports that could not wait, and starts afresh after a hole in the trace.
         """
-        previous = self._last_released
-        self._last_released = report
-        end_s = report.time or 0.0
+        start, end_s = self._counted_to, report.time or 0.0
+        self._last_time = end_s
+        if start is None or start.boot != report.boot:  # the trace may have begun later
+            self._counted_to, self._energy_j, self._is_broken = report, 0.0, False
+            self._forget_before(end_s)
+            return report
+        if not self._trace_reaches(end_s):
+            return report
         trace = trace_of(np.reshape(self._samples, (-1, 3)))
+        start_s = start.time or 0.0
+        self._counted_to = report
         self._forget_before(end_s)
-        if previous is None or previous.boot != report.boot:
-            self._energy_j = 0.0
+        joules = covered_s = 0.0
+        if trace:
+            (joules,), (covered_s,) = trace.between(np.array([start_s]), np.array([end_s]))
+        if not trace or covered_s < _LEAST_COVER * (end_s - start_s):
+            self._is_broken = self._energy_j > 0
             return report
-        if not trace:
-            return report
-        (joules,), (covered_s,) = trace.between(np.array([previous.time]), np.array([end_s]))
-        length_s = end_s - (previous.time or 0.0)
-        if covered_s >= _LEAST_COVER * length_s:
-            if covered_s:
-                self._energy_j += float(joules * length_s / covered_s)
-            return replace(report, energy_j=self._energy_j, voltage_v=trace.voltage_v)
-        return report
+        # A count that has fallen tells the twin that it is a new one.
+        self._energy_j = self._energy_j / 2 if self._is_broken else self._energy_j + float(joules)
+        self._is_broken = False
+        return replace(report, energy_j=self._energy_j, voltage_v=trace.voltage_v)
 
     def release(self, now: float) -> Iterator[Report]:
         """The reports that the trace has caught up with, or that have waited long enough."""
@@ -94,7 +100,5 @@ class Meter:
             if now < time + MOST_WAIT_S and not self._trace_reaches(time):
                 return
             yield self._metered(self._waiting.popleft())
-        last = self._last_released
-        is_silent = last is None or now > (last.time or 0.0) + _SILENT_AFTER_S
-        if is_silent:  # its trace would pile up
+        if now > self._last_time + _SILENT_AFTER_S:  # its trace would pile up
             self._forget_before(now - MOST_WAIT_S)

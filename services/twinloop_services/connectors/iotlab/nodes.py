@@ -11,6 +11,8 @@ from twinloop_sim.files.documents import read_document
 from twinloop_streams.twin.fleet_network import natural_order
 
 _UNUSABLE_STATES = ("dead", "suspected", "absent")  # as the testbed's node list names them
+# The hardware profile, period_s and payload_bytes for each. RIOT's shell takes no long payload.
+_FIRMWARES = {"agent": ("iotlab-m3", 10, 50), "riot": ("iotlab-m3-riot", 1, 20)}
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,12 @@ def _most_central(nodes: list[Node]) -> Node:
     return min(nodes, key=lambda node: math.dist(node.position_m, middle_m))
 
 
-def scenario_text(nodes: list[Node], gateway: str | None, numbers: str | None) -> str:
-    """A scenario, as TOML, whose devices are a site's M3 nodes.
+def choose_nodes(
+    nodes: list[Node], gateway: str | None, numbers: str | None
+) -> tuple[Node, list[Node]]:
+    """The sink, and the M3 nodes that send to it.
 
-    :param gateway: the name of a node. By default it is the one nearest to the devices' middle.
+    :param gateway: the name of the sink. By default it is the node nearest to the devices' middle.
     :param numbers: which M3 nodes to take, such as ``1-20+31``. By default it takes them all.
     """
     chosen = _m3_nodes(nodes, numbers)
@@ -102,16 +106,23 @@ def scenario_text(nodes: list[Node], gateway: str | None, numbers: str | None) -
     if gateway is not None and gateway not in by_name:
         raise InputError(f"there is no working node {gateway!r} at this site")
     sink = by_name[gateway] if gateway else _most_central(chosen)
-    devices = [node for node in chosen if node is not sink]
+    return sink, [node for node in chosen if node is not sink]
+
+
+def scenario_text(sink: Node, devices: list[Node], firmware: str) -> str:
+    """A scenario of these nodes, as TOML."""
+    if firmware not in _FIRMWARES:
+        raise InputError(unknown("firmware", firmware, _FIRMWARES))
+    hardware, period_s, payload_bytes = _FIRMWARES[firmware]
     rows = "".join(f"    {node.position_m},  # {node.name}\n" for node in devices)
     return f"""\
 # M3 nodes of FIT IoT-LAB's {sink.site} site. Set the traffic to that of your firmware.
 technology = "802.15.4"
 
 [devices]
-period_s = 10
-payload_bytes = 50
-hardware = "iotlab-m3"
+period_s = {period_s}
+payload_bytes = {payload_bytes}
+hardware = "{hardware}"
 positions_m = [
 {rows}]
 

@@ -3,20 +3,21 @@
 import shlex
 import subprocess
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import BinaryIO, cast
 
 from twinloop_services.addresses import Address
-from twinloop_services.connectors.iotlab.gateway import OpenLink
 from twinloop_services.connectors.iotlab.links import (
     SERIAL_PORT,
     AggregatorLink,
     MqttSerialLink,
     OnLine,
+    OpenLink,
     TcpLinks,
     is_node,
 )
 from twinloop_services.connectors.topics import Topics
-from twinloop_services.mqtt.connection import broker_at
+from twinloop_services.mqtt.connection import Tls, broker_at
 from twinloop_sim.errors import InputError
 
 
@@ -52,7 +53,11 @@ def _addresses(nodes: Sequence[str]) -> dict[str, Address]:
 
 
 def link_opener(
-    nodes: Sequence[str], aggregator: str | None, bridge: str | None, root: str
+    nodes: Sequence[str],
+    aggregator: str | None,
+    bridge: str | None,
+    root: str,
+    ca_file: Path | None = None,
 ) -> OpenLink:
     """Check that exactly one way to the nodes is given, and return a function that opens it.
 
@@ -60,16 +65,19 @@ def link_opener(
     :param aggregator: a command that runs ``serial_aggregator``
     :param bridge: the URL of the broker of the testbed's serial bridge
     :param root: the topic that the nodes' topics are under, on that broker
+    :param ca_file: the authorities to trust for that broker
     """
     ways = [way for way in (nodes, aggregator, bridge) if way]
     if len(ways) != 1:
         raise InputError("give one way to the nodes: --node, --aggregator or --bridge")
+    if ca_file and not (bridge or "").lower().startswith("mqtts:"):
+        raise InputError("--ca-file goes with --bridge mqtts://HOST")
     if aggregator:
         return lambda on_line, on_end: _AggregatorProcess(aggregator, on_line, on_end)
     if bridge:
         if not root:
             raise InputError("--bridge needs --root, the topic that the nodes' topics are under")
-        broker = broker_at(bridge, secrets="IOTLAB")
+        broker = broker_at(bridge, Tls(ca_file=str(ca_file) if ca_file else None), secrets="IOTLAB")
         checked_root = Topics(root.strip("/")).prefix
         return lambda on_line, _: MqttSerialLink(broker, checked_root, on_line)
     addresses = _addresses(nodes)
