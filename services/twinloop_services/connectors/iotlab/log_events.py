@@ -104,7 +104,8 @@ def read_events(lines: Iterable[Line], patterns: Patterns) -> Events:
     typed: dict[str, str | None] = {}  # the payload of each node's last command
     dumped: dict[str, tuple[float, str]] = {}  # a payload that awaits its receipt
     undumped: dict[str, list[Receipt]] = {}  # the list whose last receipt awaits its payload
-    for time, node, line in sorted(lines, key=lambda line: line[0]):
+    for time, node, printed in sorted(lines, key=lambda line: line[0]):
+        line = printed.replace("\N{NO-BREAK SPACE}", " ")  # from a log that was pasted
         text = output.without_prompt(line)
         if found := sent.search(line):
             mark = found.groupdict().get("number") or typed.get(node)

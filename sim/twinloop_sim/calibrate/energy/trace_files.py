@@ -38,9 +38,11 @@ def _find_column(names: tuple[str, ...], quantity: str) -> tuple[str, float] | N
 
     >>> _find_column(("timestamp_ms", "main_current_ua"), "current")
     ('main_current_ua', 1e-06)
+    >>> _find_column(("current_u_a",), "current")
+    ('current_u_a', 1e-06)
     """
     words, unit = _QUANTITIES[quantity]
-    pattern = re.compile(rf"(?:\w+_(?=\w{{4}}))?(?:{words})(?:_([munµμ]?){unit})?")
+    pattern = re.compile(rf"(?:\w+_(?=\w{{4}}))?(?:{words})(?:_([munµμ]?)_?{unit})?")
     found = [(name, match[1] or "") for name in names if (match := pattern.fullmatch(name))]
     if not found:
         return None
