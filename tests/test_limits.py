@@ -39,7 +39,7 @@ STATES = "source,load,latency_ms\n" + "".join(f"sim,{n},1\nreal,{n},2\n" for n i
 @pytest.mark.parametrize(
     ("limit", "content", "read"),
     [
-        ("twinloop_sim.calibrate.energy.traces.MAX_SAMPLES", OML, calibrate_energy),
+        ("twinloop_sim.calibrate.energy.trace_files.MAX_SAMPLES", OML, calibrate_energy),
         ("twinloop_sim.calibrate.propagation.fit.MAX_LINKS", LINKS, calibrate_propagation),
         ("twinloop_sim.calibrate.offsets.calibration.MAX_STATES", STATES, calibrate_offsets),
         (

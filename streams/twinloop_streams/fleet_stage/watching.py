@@ -66,8 +66,13 @@ def look_for_drift(
     if not is_settled(calibration):
         calibration.drift.forget()
         return []
-    drift = [name for name, values in errors.items() if calibration.drift.predict(name, values)]
-    if drift:
+    drift = []
+    if any(calibration.drift.predict(name, values) for name, values in errors.items()):
+        drift = [
+            name
+            for name, values in errors.items()
+            if calibration.drift.predict(name, values, is_suspected=True)
+        ]
         calibration.drifted_at = calibration.version + 1
         calibration.drifts += 1
         calibration.drift.forget()

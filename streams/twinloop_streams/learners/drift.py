@@ -87,8 +87,11 @@ class Drift(Saved, omit_defaults=True):
                 return True
         return False
 
-    def predict(self, measure: str, last_errors: Floats) -> bool:
-        """Whether the mean error has moved. ``last_errors`` are those that were just learned."""
+    def predict(self, measure: str, last_errors: Floats, is_suspected: bool = False) -> bool:
+        """Whether the mean error has moved. ``last_errors`` are those that were just learned.
+
+        :param is_suspected: another measure has drifted, so it is enough that this one stands out
+        """
         from river.drift import ADWIN  # importing River takes a second
 
         history = self.errors.get(measure, [])
@@ -97,6 +100,8 @@ class Drift(Saved, omit_defaults=True):
             return False
         if not self._stands_out(measure, per_window):
             return False
+        if is_suspected:
+            return True
         shortest = max(per_window // 2, _LEAST_SUBWINDOW)
         # It looks once, at the end: errors within a window are in no meaningful order.
         detector = ADWIN(clock=len(history), min_window_length=shortest)

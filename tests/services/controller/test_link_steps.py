@@ -101,7 +101,7 @@ def test_an_operator_may_ask_for_more_than_a_step():
 def test_a_completed_step_leads_to_another_search_once_it_is_learned_from():
     class View:
         twin = learn(events(Device(25, 12)))
-        version = twin.calibration.version
+        version, definition = twin.calibration.version, twin.definition
 
         def windows_after(self, _):
             return []

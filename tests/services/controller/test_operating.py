@@ -108,7 +108,8 @@ def test_auto_keeps_to_its_hours_and_off_protected_devices():
         hours=["08:05-09:00"],
         protected=["node-1*"],
     )
-    rig.run_until(lambda: rig.state.hold_kind == "hours")  # its clock begins at 08:00
+    rig.run(2)  # its clock begins at 08:00
+    rig.run_until(lambda: rig.state.hold_kind == "hours")
     assert rig.orders == []
     rig.run_until(lambda: rig.orders)
     assert rig.clock() % 86_400 >= 8 * 3_600 + 5 * 60

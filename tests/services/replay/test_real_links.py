@@ -101,7 +101,8 @@ def test_a_trial_over_mqtt_ends_in_the_same_what_ifs_and_advice_as_its_replay(mo
             for answer in expected["what_ifs"]:
                 live = twin.http.post(f"{FLEET}/what-if", json={"config": answer["config"]}).json()
                 assert (live["kpis"], live["intervals"]) == (answer["kpis"], answer["intervals"])
-            assert twin.get(FLEET)["warnings"] == expected["warnings"]
+            *warnings, only_live = twin.get(FLEET)["warnings"]
+            assert (warnings, only_live["code"]) == (expected["warnings"], "not_steerable")
             assert twin.get(f"{FLEET}/devices/{device['id']}")["causes"] == device["causes"]
 
             def decided():

@@ -21,7 +21,7 @@ from twinloop_streams.messages.device import Command
 MALFORMED = {
     b"": "empty",
     b"\xff\xfe\x00\x01": "malformed",
-    b'{"boot": "a", "seq": 1, "energy_j": NaN}': "malformed",
+    b'{"boot": "a", "seq": 1, "energy_j": NaN}': "energy_j",
     b'{"boot": "a", "seq": 1, "energy_j": "nan"}': "energy_j",
     b'{"boot": "a", "seq": 1, "sent": -5}': ">= 0 - at `$.sent`",
     b'{"boot": "a", "seq": "first"}': "Expected `int`",

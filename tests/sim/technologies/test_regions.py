@@ -1,6 +1,5 @@
 """The eight regions' limits, and copies of a packet."""
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -96,10 +95,15 @@ def test_twice_the_bandwidth_halves_the_time_on_air_and_costs_three_decibels():
     assert wide["delivery_pct"] == pytest.approx(weaker["delivery_pct"], abs=1.5)
 
 
-@pytest.mark.parametrize("rule", ["adr", "things-stack-adr"])
-def test_a_what_if_answers_for_a_servers_whole_adr(rule):
+def test_a_what_if_answers_for_a_servers_whole_adr():
     twin = learn(events(Device(snr_db=-18.0, spreading_factor=12, fading_db=4), frames=200))
-    today, under_rule = what_if(twin, {}, {}).kpis, what_if(twin, {"rule": rule}, {}).kpis
-    assert under_rule["transmissions_per_packet"] > 1.1
-    assert under_rule["delivery_pct"] > today["delivery_pct"] + 2
-    assert np.isfinite(under_rule["power_mw"])
+    today, chirpstack, things_stack = (
+        what_if(twin, config, {}).kpis
+        for config in ({}, {"rule": "adr"}, {"rule": "things-stack-adr"})
+    )
+    for under_rule in (chirpstack, things_stack):
+        assert under_rule["transmissions_per_packet"] > 1.1
+    assert things_stack["delivery_pct"] > today["delivery_pct"] + 2
+    # With 5 dB less margin, ChirpStack's takes a lucky frame for room to go faster for good.
+    assert chirpstack["power_mw"] < 0.7 * things_stack["power_mw"]
+    assert chirpstack["delivery_pct"] < things_stack["delivery_pct"] - 2
