@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import httpx
+from paho.mqtt.client import MQTT_ERR_QUEUE_SIZE
 
 from tests.support.deployment import FLEET, numbered_report
 from tests.support.servers import wait_until
@@ -52,6 +53,11 @@ def fault_run(deployment, mosquitto, kafka, *, reports, devices, rounds, seed=0)
     each, stopping = reports // devices, threading.Event()
     client = Broker.parse(mosquitto.url).client()
 
+    # paho drops a message when its 65,535 ids are all in use, so the sender must wait for room.
+    room = threading.Semaphore(1_000)
+    client.on_publish = lambda *_: room.release()
+    client.max_inflight_messages_set(0)
+
     def obey(topic, payload):
         command = json.loads(payload)
         meanings[topic, command["version"]].add(
@@ -73,9 +79,9 @@ def fault_run(deployment, mosquitto, kafka, *, reports, devices, rounds, seed=0)
                 burst = range(seq + 1, (seq := each * done // len(faults)) + 1)
                 for number in burst:  # paho sends again whatever the broker has not acknowledged
                     for device in range(devices):
-                        client.publish(
-                            f"twin/plant/d{device}/up", numbered_report(number, device), qos=1
-                        )
+                        assert room.acquire(timeout=120), "the broker acknowledges nothing"
+                        topic, report = f"twin/plant/d{device}/up", numbered_report(number, device)
+                        assert client.publish(topic, report, qos=1).rc != MQTT_ERR_QUEUE_SIZE
                     time.sleep(3 / len(burst))
                 fault.join()
             wait_until(lambda: meanings, 120, "a command")

@@ -118,8 +118,6 @@ def _thinned(path: Path, first: PowerTrace, pieces: Iterator[Floats]) -> Thinned
             )
             voltages_v.append(trace.voltage_v)
             samples += trace.samples - 1
-        if samples > MAX_SAMPLES:
-            raise LimitError(f"{path}: more than {MAX_SAMPLES:,} samples")
         if sum(map(len, kept)) > 2 * _KEPT_SAMPLES:
             every = np.vstack(kept)
             kept, stride = [np.vstack([every[:-1:2], every[-1:]])], 2 * stride
@@ -129,13 +127,22 @@ def _thinned(path: Path, first: PowerTrace, pieces: Iterator[Floats]) -> Thinned
     return ThinnedTrace(time_s, power_w, voltage_v, (total_j, total_s), samples)
 
 
+def _within_limit(path: Path, pieces: Iterator[Floats]) -> Iterator[Floats]:
+    samples = 0
+    for rows in pieces:
+        samples += len(rows)
+        if samples > MAX_SAMPLES:
+            raise LimitError(f"{path}: more than {MAX_SAMPLES:,} samples")
+        yield rows
+
+
 def read_power_trace(path: Path, voltage_v: float | None = None) -> PowerTrace:
     """Read an IoT-LAB ``.oml`` file or a table. Its first lines tell which it is, not its name.
 
     :param voltage_v: of the supply, in place of any that a table has
     """
     is_oml = any(line.startswith("protocol:") for _, line in islice(read_lines(path), 3))
-    pieces = _oml_pieces(path) if is_oml else _table_pieces(path, voltage_v)
+    pieces = _within_limit(path, _oml_pieces(path) if is_oml else _table_pieces(path, voltage_v))
     opening: list[Floats] = []
     while sum(map(len, opening)) < _KEPT_SAMPLES and (piece := next(pieces, None)) is not None:
         opening.append(piece)
