@@ -87,7 +87,7 @@ def fault_run(deployment, mosquitto, kafka, *, reports, devices, rounds, seed=0)
             wait_until(lambda: meanings, 120, "a command")
             stopping.set()
             with suppress(AssertionError):
-                deployment.wait_for_reports(each * devices)
+                deployment.wait_for_reports(each * devices, 120 + reports / 2_000)
     finally:
         stopping.set()
         operator.join()
