@@ -69,6 +69,7 @@ def test_a_trial_lapses_a_confirmed_change_outlives_a_reboot_and_a_clamp_is_refu
     first = lab.last(15)["m3-2"]
     for refused in ({"frame_retries": 9}, {"tx_power_dbm": 20}, {"min_be": 2}):
         assert lab.tell("m3-2", 1, refused) == ["rejected"]
+    assert not any(" set " in line for _, line in lab.nodes.typed)
     assert lab.tell("m3-2", 1, {"frame_retries": 6}) == ["applied"]
     assert lab.tell("m3-2", 2, {"tx_power_dbm": -7}, revert_after_s=30) == ["applied"]
     assert lab.tell("m3-2", 1, {"frame_retries": 0}) == []
