@@ -14,7 +14,7 @@ from tests.support.deployment import numbered_report
 from tests.support.rig import HEALTHY, Rig
 from twinloop_services.api.app import create_app
 from twinloop_services.api.guard import Tokens
-from twinloop_services.connectors.iotlab.nodes import read_nodes, scenario_text
+from twinloop_services.connectors.iotlab.nodes import choose_nodes, read_nodes, scenario_text
 from twinloop_services.replay.recordings import read_recordings
 from twinloop_services.replay.replay import replay
 from twinloop_services.serve.settings import load_fleets, load_settings
@@ -130,7 +130,10 @@ READERS = {
         ),
         lambda path: load_fleets(load_settings(path, {})),
     ),
-    "nodes": (damaged(NODES), lambda path: scenario_text(read_nodes(path, None), None, None)),
+    "nodes": (
+        damaged(NODES),
+        lambda path: scenario_text(*choose_nodes(read_nodes(path, None), None, None), "agent"),
+    ),
     "report": (
         damaged(
             json.loads(numbered_report(3)) | {"device": "d", "time": 1.8e9, "config": {"min_be": 1}}
