@@ -4,7 +4,7 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -101,3 +101,13 @@ def write_text(path: Path, text: str) -> None:
         path.write_text(text, "utf-8")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
+
+
+def read_checked_text(path: Path, parse: Callable[[str], object]) -> str:
+    """A file's text, once ``parse`` has accepted it. If it does not, the error names the file."""
+    text = read_text(path)
+    try:
+        parse(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return text

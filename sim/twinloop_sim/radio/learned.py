@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from twinloop_sim.errors import InputError
-from twinloop_sim.files.text import read_text, write_text
+from twinloop_sim.files.text import read_checked_text, write_text
 from twinloop_sim.radio.hardware import Hardware
 from twinloop_sim.radio.learned_loss import LossModel
 
@@ -111,12 +111,7 @@ def parse_learned(text: str) -> Learned:
 
 def read_learned(path: Path) -> str:
     """Check a calibration's file and return its text, which is what a scenario holds."""
-    text = read_text(path)
-    try:
-        parse_learned(text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    return text
+    return read_checked_text(path, parse_learned)
 
 
 def update_learned(path: Path, **parts: Any) -> None:

@@ -16,7 +16,7 @@ from msgspec import Meta, Struct
 
 from twinloop_sim.arrays import Floats
 from twinloop_sim.errors import InputError
-from twinloop_sim.files.text import read_text
+from twinloop_sim.files.text import read_checked_text
 from twinloop_sim.radio.propagation import LogDistance
 
 FEATURES = 13  # the columns that ``features`` returns
@@ -209,9 +209,4 @@ def parse_model(text: str) -> LearnedLoss:
 
 def read_model(path: Path) -> str:
     """Check a model's file and return its text, which is what a scenario holds."""
-    text = read_text(path)
-    try:
-        parse_model(text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    return text
+    return read_checked_text(path, parse_model)
