@@ -1,5 +1,7 @@
 """Real servers and real Twinloop processes, on loopback."""
 
+import collections
+import itertools
 import json
 import os
 import socket
@@ -16,9 +18,30 @@ from tests.support.needs import program
 TWINLOOP = [sys.executable, "-m", "twinloop_services"]
 
 
+# Below the range from which Linux numbers outgoing connections, which starts at 32768.
+_PORTS = itertools.cycle(range(20_000, 30_000))
+_MOST_CLAIMS = 100
+_claims = collections.deque()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """A TCP port that nothing listens on, and that no other test will be given soon.
+
+    A server may take seconds to bind its port. Until then, holding the UDP port of the same
+    number keeps the other test processes away from it.
+    """
+    for port in _PORTS:
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", port))
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+            continue
+        _claims.append(claim)
+        if len(_claims) > _MOST_CLAIMS:
+            _claims.popleft().close()
+        return port
 
 
 def wait_until(condition, seconds=60, what=None):
