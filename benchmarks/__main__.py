@@ -8,6 +8,8 @@ NAMES = (
     "worlds",
     "simulator_speed",
     "ns3_agreement",
+    "mesh_ns3",
+    "mesh_links",
     "search",
     "closed_loop",
     "steering",

@@ -19,6 +19,7 @@ REPORTED = (
     *RANKED,
     "transmissions_per_packet",
     "battery_days",
+    "first_battery_days",
     "bytes_per_joule",
     *(f"latency_p{percent}_ms" for percent in LATENCY_PERCENTILES),
     "duty_cycle_pct",
@@ -28,7 +29,13 @@ REPORTED = (
     "end_to_end_ms",
 )
 HIGHER_IS_BETTER = frozenset(
-    {"delivery_pct", "battery_days", "bytes_per_joule", "downlink_delivery_pct"}
+    {
+        "delivery_pct",
+        "battery_days",
+        "first_battery_days",
+        "bytes_per_joule",
+        "downlink_delivery_pct",
+    }
 )
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
@@ -120,7 +127,7 @@ def format_kpis(*stages: Kpis) -> str:
 # KPIs that move with a corrected one: in proportion (1), or inversely (-1).
 FOLLOWERS = {
     "latency_ms": {f"latency_p{percent}_ms": 1 for percent in LATENCY_PERCENTILES},
-    "power_mw": {"battery_days": -1, "bytes_per_joule": -1},
+    "power_mw": {"battery_days": -1, "first_battery_days": -1, "bytes_per_joule": -1},
     "delivery_pct": {"bytes_per_joule": 1},
 }
 

@@ -30,7 +30,8 @@ def free_port():
     A server may take seconds to bind its port. Until then, holding the UDP port of the same
     number keeps the other test processes away from it.
     """
-    for port in _PORTS:
+    while True:
+        port = next(_PORTS)
         claim = socket.socket(type=socket.SOCK_DGRAM)
         try:
             claim.bind(("127.0.0.1", port))

@@ -16,7 +16,8 @@ from twinloop_sim.engine.estimate import Estimate, Levels
 from twinloop_sim.files.documents import Section, validate
 from twinloop_sim.kpis import Intervals, Kpis
 from twinloop_sim.limits import MAX_FRAMES_PER_RUN
-from twinloop_sim.scenario.model import Scenario, merge
+from twinloop_sim.scenario.merging import merge
+from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.simulation.runs import on_this_machine
 from twinloop_sim.simulation.simulation import Simulation
 from twinloop_streams.runtime.fleets import load_twin

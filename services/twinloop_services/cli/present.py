@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import astuple
 
@@ -51,12 +51,27 @@ def show_estimate(estimate: Estimate, scenario: Scenario) -> None:
     """Print a simulation's configuration, and its KPIs beside the scenario's goals."""
     out.print(format_config(scenario.device_config()))
     print_table(_kpi_rows(estimate, scenario))
+    show_mesh(estimate.by_hops, estimate.by_device)
     if estimate.timeline:
         _show_timeline(estimate.timeline, scenario)
     if estimate.resolution and estimate.resolution.analytic:
         out.print(_levels_in_words(estimate.resolution))
     if estimate.resolution and estimate.resolution.caution:
         out.print(f"Caution: {estimate.resolution.caution}.")
+
+
+def show_mesh(by_hops: list[dict[str, Any]], by_device: list[dict[str, Any]]) -> None:
+    """Print a mesh's KPIs by hop count, and the devices that do worst. One hop has neither."""
+    worst = sorted(by_device, key=lambda row: row["delivery_pct"] or 0.0)[:_MOST_PROBLEMS]
+    titles = "By hop count", "The devices that deliver least (--json has all)"
+    for rows, title in zip((by_hops, worst), titles, strict=True):
+        if rows:
+            cells = [[_format_cell(value) for value in row.values()] for row in rows]
+            print_table([list(rows[0]), *cells], title)
+
+
+def _format_cell(value: str | float | None) -> str:
+    return value if isinstance(value, str) else format_number(value)
 
 
 def _show_timeline(timeline: list[Kpis], scenario: Scenario) -> None:

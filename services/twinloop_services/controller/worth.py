@@ -20,6 +20,7 @@ _KEPT_SHARE = 0.5
 # The KPIs that telemetry shows only through others, and the powers of those that they follow.
 _FOLLOWS = {
     "battery_days": {"power_mw": -1},
+    "first_battery_days": {"power_mw": -1},
     "bytes_per_joule": {"power_mw": -1, "delivery_pct": 1},
     **{name: {"latency_ms": 1} for name in (*PERCENTILES, "end_to_end_ms")},
     **{name: {name: 1} for name in TRACKED},

@@ -22,7 +22,7 @@ from twinloop_services.steering.operations import discovered
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import Section, read_document, validate
 from twinloop_sim.scenario.load import example_names, load_scenario
-from twinloop_sim.scenario.model import merge
+from twinloop_sim.scenario.merging import merge
 from twinloop_streams.device_stage.stage import DEFAULT_WINDOW_S
 from twinloop_streams.limits import MAX_DEVICES_PER_FLEET, MAX_FLEETS
 from twinloop_streams.twin.calibration import FleetDefinition

@@ -27,6 +27,19 @@ class Phases:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class HopLinks:
+    """In a mesh, each device's link to its parent, where more is known than places say."""
+
+    loss_db: Floats
+    frame_loss: Floats  # the chance that a frame is destroyed, however strong it is
+    blocked: Floats  # the chance that every try of a packet is
+
+    def of(self, devices: Ints) -> "HopLinks":
+        """The links of the chosen devices."""
+        return HopLinks(**{name: values[devices] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Effects:
     """The defaults are a site with none of them.
 
@@ -36,16 +49,18 @@ class Effects:
     phases: Phases | None = None
     batches: Batches | None = None
     between_devices_db: float = 0.0  # more loss than their positions give, as from walls
-    downlink_loss: Floats | None = None  # each device's chance of missing a gateway's frame
+    downlink_loss: Floats | None = None  # each device's chance of missing its parent's frame
     dropped: float = 0.0  # the chance of losing a packet after it was acknowledged
     load_swing: float = 0.0  # as a share of the mean
     interference_swing: float = 0.0  # likewise, of the time that the jammer is on
+    hops: HopLinks | None = None
 
     def of(self, devices: Ints) -> "Effects":
         """The same effects, for the chosen devices. One may be chosen more than once."""
         phases = self.phases and replace(self.phases, group=self.phases.group[devices])
         downlink_loss = None if self.downlink_loss is None else self.downlink_loss[devices]
-        return replace(self, phases=phases, downlink_loss=downlink_loss)
+        hops = self.hops and self.hops.of(devices)
+        return replace(self, phases=phases, downlink_loss=downlink_loss, hops=hops)
 
 
 def in_groups(is_member: Bools, size: float, random: np.random.Generator) -> Ints:

@@ -40,6 +40,9 @@ class Estimate(Tabular):
     resolution: Levels | None = None
     # Under a local rule: the KPIs of each step, with the mean settings.
     timeline: list[Kpis] = field(default_factory=list)
+    # Of a mesh: a row for each number of hops, and one for each device.
+    by_hops: list[dict[str, Any]] = field(default_factory=list)
+    by_device: list[dict[str, Any]] = field(default_factory=list)
 
     def rows(self) -> list[dict[str, Any]]:
         """Each KPI that exists, with the ends of its interval."""

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.engine.effects import Batches, Effects, Phases
+from twinloop_sim.engine.effects import Batches, Effects, HopLinks, Phases
 from twinloop_sim.engine.estimate import Estimate, bounded_interval
+from twinloop_sim.engine.mesh import NO_ROUTE, Mesh
 from twinloop_sim.engine.network import Interference, Jammer, Network, Rival, Settings
 from twinloop_sim.errors import InputError
 from twinloop_sim.kpis import FOLLOWERS, unwarp, warp
 from twinloop_sim.radio.learned import LOAD, Learned
 from twinloop_sim.radio.measured_links import MeasuredLinks
+from twinloop_sim.scenario.routing import find_loop
 
 # Added to each payload in the measure of load: IEEE 802.15.4's 6 bytes of PHY overhead, and 11 of
 # MAC header and checksum with short addresses.
@@ -61,6 +63,8 @@ def _rival_from(plain: dict[str, Any]) -> Rival:
         effects["batches"] = Batches(**effects["batches"])
     if effects["downlink_loss"] is not None:
         effects["downlink_loss"] = np.array(effects["downlink_loss"], dtype=float)
+    if hops := effects.get("hops"):
+        effects["hops"] = HopLinks(**{name: np.array(each, float) for name, each in hops.items()})
     return Rival(
         effects=Effects(**effects),
         jammer=plain["jammer"] and Jammer(**plain["jammer"]),
@@ -99,6 +103,22 @@ def _with_devices(network: Network, learned: Learned, rows: Ints, are_same: bool
     )
 
 
+def _learned_mesh(network: Network, learned: Learned) -> Mesh:
+    """The tree that was learned, under the scenario's rules of routing."""
+    parents, count = learned.parents, len(learned.devices)
+    is_in_range = all(NO_ROUTE <= parent < count for parent in parents)
+    if len(parents) != count or not is_in_range or find_loop(parents):
+        raise InputError("calibration_file: its parents are not a tree of its devices")
+    stated = network.mesh
+    return Mesh(
+        parents=np.array(parents),
+        has_failed=np.zeros(count, dtype=bool),
+        adapts=bool(stated and stated.adapts),
+        chosen_at_dbm=np.resize(learned.parents_chosen_at_dbm, count),
+        drops_duplicates=bool(stated and stated.drops_duplicates),
+    )
+
+
 def with_learned(
     network: Network, names: Sequence[str] | None = None, *, is_live: bool = False
 ) -> Network:
@@ -128,6 +148,11 @@ def with_learned(
             f"calibration_file: its rivals or links are damaged ({error!r})"
         ) from error
     network = replace(network, interference=Interference(*learned.interference), measured=measured)
+    if learned.parents and not is_live:
+        mesh = _learned_mesh(network, learned).of(rows)
+        if network.mesh:
+            mesh = replace(mesh, has_failed=network.mesh.has_failed)
+        network = replace(network, mesh=mesh)
     if rivals:
         network = replace(network.under(rivals[network.site_seed % len(rivals)]), rivals=rivals)
     if is_live:

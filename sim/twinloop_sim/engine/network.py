@@ -9,6 +9,7 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.effects import Effects
+from twinloop_sim.engine.mesh import Mesh, Routes, Tree
 from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.measured_links import MeasuredLinks
 from twinloop_sim.radio.parameters import Value
@@ -107,6 +108,7 @@ class Network:
     measured: MeasuredLinks | None = None  # these decide whether a lone frame arrives
     effects: Effects = field(default_factory=Effects)
     rivals: tuple[Rival, ...] = ()  # where there are several runs, they take turns at these
+    mesh: Mesh | None = None  # None if every device sends straight to a gateway
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":
@@ -133,6 +135,7 @@ class Network:
             currents_ma=scenario.own_currents_ma(),
             voltage_v=scenario.hardware.voltage_v,
             backhaul=scenario.backhaul,
+            mesh=Mesh.of_scenario(scenario),
         )
 
     def __len__(self) -> int:
@@ -144,8 +147,18 @@ class Network:
 
     @cached_property
     def best_gateway(self) -> Ints:
-        """For each device, the gateway to which it has the least loss."""
-        return self.gateway_index[np.arange(len(self)), self.loss_db.argmin(axis=1)]
+        """For each device, the gateway with the least loss, or the one that its tree leads to."""
+        best = self.gateway_index[np.arange(len(self)), self.loss_db.argmin(axis=1)]
+        if self.mesh is None or self.mesh.parents is None:
+            return best
+        return self.mesh.tree.of_first_hop(best)
+
+    def routes(self, settings: Settings, *, keeps_parents: bool = False) -> Routes:
+        """The tree of a mesh under these settings.
+
+        :param keeps_parents: whether to hold the parents that are known, even if devices adapt
+        """
+        return self.scenario.radio.routes(self, settings, keeps_parents)
 
     @cached_property
     def frames(self) -> float:
@@ -162,7 +175,13 @@ class Network:
         return self.scenario.radio.sensitivity_dbm(self, settings)
 
     def margins_db(self, settings: Settings) -> Floats:
-        """How far each device's mean signal is above what its best gateway can receive."""
+        """How far each device's mean signal is above what its best gateway can receive.
+
+        In a mesh it is the weaker direction of the link to the parent that the device has now.
+        """
+        if self.mesh:
+            routes = self.routes(settings, keeps_parents=True)
+            return np.minimum(routes.up_margin_db, routes.down_margin_db)
         level_dbm = settings["tx_power_dbm"] - self.loss_db.min(axis=1)
         return level_dbm - self.sensitivity_dbm(settings)
 

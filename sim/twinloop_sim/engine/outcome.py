@@ -8,6 +8,7 @@ import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats, Ints, Records
 from twinloop_sim.engine.kernel import DELIVERED, PENDING, TX
+from twinloop_sim.engine.mesh import HopCounts, Routes
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.tally import LATENCY_POINTS, Tally
 from twinloop_sim.engine.traffic import Traffic
@@ -36,6 +37,8 @@ class Outcome:
     state_s: Floats  # devices x STATES
     collisions: Collisions | None = None  # where the engine counts them
     acknowledged: Ints | None = None  # likewise: the packets whose sender heard that they arrived
+    routes: Routes | None = None  # in a mesh
+    hop_counts: HopCounts | None = None  # likewise, where the engine counts them
 
     @cached_property
     def _arrived(self) -> Ints:
@@ -107,8 +110,13 @@ class Outcome:
         }
 
     def tally(self, chosen: Bools | None = None) -> Tally:
-        """Sum the outcome over all the devices, or over those that ``chosen`` marks."""
+        """Sum the outcome over all the devices, or over those that ``chosen`` marks.
+
+        A device that has failed is left out, unless it is chosen.
+        """
         network = self.network
+        if chosen is None and network.mesh and network.mesh.has_failed.any():
+            chosen = ~network.mesh.has_failed
         delivered = self.delivered
         devices: Bools | slice = slice(None) if chosen is None else chosen
         packets = slice(None) if chosen is None else np.repeat(chosen, delivered)
@@ -129,6 +137,7 @@ class Outcome:
             latency_sum_ms=float(latencies_ms.sum()),
             energy_j=float(self.energy_j[devices].sum()),
             most_tx_s=float(self.state_s[devices, TX].max()),
+            most_energy_j=float(self.energy_j[devices].max()),
             latencies_ms=latencies_ms[percentile_places].tolist() if len(latencies_ms) else [],
             **optional_sums,
         )

@@ -38,18 +38,21 @@ class Tally:
     downlink_latency_sum_ms: float = 0.0
     backhaul_sum_ms: float = 0.0
     most_tx_s: float  # the longest that any one device was on the air
+    most_energy_j: float = 0.0  # that any one device used
     latencies_ms: list[float]  # each percentile from 0 to 99; empty if nothing arrived
 
     def kpis(self, scenario: Scenario, duration_s: float, voltage_v: float) -> Kpis:
         """Work out the KPIs. Those of downlinks and the backhaul need a scenario that has them."""
         power_mw = 1e3 * self.energy_j / duration_s / self.devices
+        battery_mw_days = scenario.devices.battery_mah * voltage_v / 24
         kpis: Kpis = {
             "delivery_pct": ratio(100 * self.delivered, self.sent),
             "latency_ms": ratio(self.latency_sum_ms, self.delivered),
             "power_mw": power_mw,
             "cost": scenario.gateways.unit_cost * scenario.gateways.number,
             "transmissions_per_packet": ratio(self.transmissions, self.sent),
-            "battery_days": ratio(scenario.devices.battery_mah * voltage_v / 24, power_mw),
+            "battery_days": ratio(battery_mw_days, power_mw),
+            "first_battery_days": ratio(battery_mw_days, 1e3 * self.most_energy_j / duration_s),
             "bytes_per_joule": ratio(self.delivered_bytes, self.energy_j),
             "duty_cycle_pct": 100 * self.most_tx_s / duration_s,
         }
@@ -68,7 +71,8 @@ class Tally:
 
 
 # The fields of a tally that grow in proportion to the length of the run.
-SUMS = [f.name for f in fields(Tally) if f.name not in ("devices", "most_tx_s", "latencies_ms")]
+MAXIMA = ("most_tx_s", "most_energy_j")
+SUMS = [f.name for f in fields(Tally) if f.name not in ("devices", "latencies_ms", *MAXIMA)]
 
 
 def percentiles(values: Any, weights: Any) -> list[float]:
@@ -88,10 +92,10 @@ def add_up(parts: Sequence[Tally]) -> Tally:
     if len(parts) == 1:
         return parts[0]
     sums = {name: sum(getattr(part, name) for part in parts) for name in ("devices", *SUMS)}
+    sums |= {name: max(getattr(part, name) for part in parts) for name in MAXIMA}
     latencies_ms = [latency_ms for part in parts for latency_ms in part.latencies_ms]
     weights = [part.delivered for part in parts for _ in part.latencies_ms]
     return Tally(
         **sums,
-        most_tx_s=max(part.most_tx_s for part in parts),
         latencies_ms=percentiles(latencies_ms, weights),
     )

@@ -96,6 +96,8 @@ class Learned(Struct, forbid_unknown_fields=True, omit_defaults=True):
     available: _Share = 1.0  # the share of the packets that no outage takes
     rivals: list[dict[str, Any]] = []
     links: dict[str, list[Any]] | None = None
+    parents: list[int] = []  # of a mesh, as rows of ``devices``
+    parents_chosen_at_dbm: list[_Decibels] = []
 
 
 @lru_cache(maxsize=4)

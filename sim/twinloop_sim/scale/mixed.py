@@ -13,7 +13,7 @@ from twinloop_sim.arrays import Bools, Ints
 from twinloop_sim.engine.estimate import Levels, on_threads
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Engine
-from twinloop_sim.engine.tally import SUMS, Tally, add_up
+from twinloop_sim.engine.tally import MAXIMA, SUMS, Tally, add_up
 from twinloop_sim.engine.traffic import draw_traffic
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.limits import MAX_DEVICES
@@ -123,7 +123,7 @@ class _Mixture:
         outcome = self._engine(shortened, settings, draw_traffic(shortened, self._seed))
         simulated = outcome.tally(is_inner)
         scale = network.duration_s / duration_s
-        sums = {name: getattr(simulated, name) * scale for name in (*SUMS, "most_tx_s")}
+        sums = {name: getattr(simulated, name) * scale for name in (*SUMS, *MAXIMA)}
 
         inner = np.flatnonzero(is_inner)
         model = patch.scenario.radio.analytic_model(patch, settings, self._seed)

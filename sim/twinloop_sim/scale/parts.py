@@ -62,6 +62,7 @@ def subnetwork(network: Network, devices: Ints) -> Network:
         measured=network.measured and network.measured.of(devices),
         effects=network.effects.of(devices),
         rivals=tuple(rival.of(devices) for rival in network.rivals),
+        mesh=network.mesh and network.mesh.of(devices),
     )
 
 
@@ -85,6 +86,7 @@ def parts_of(scenario: Scenario) -> int:
 
     Only the scenario decides, so that the result is the same on any number of threads or workers.
     """
-    if scenario.rule or scenario.is_mixed(scenario.devices.number, scenario.frames):
+    is_mixed = scenario.is_mixed(scenario.devices.number, scenario.frames)
+    if scenario.rule or scenario.routing or is_mixed:
         return 1
     return min(math.ceil(scenario.frames / _FRAMES_PER_PART), scenario.gateways.number)

@@ -65,6 +65,7 @@ def tally_of(network: Network, settings: Settings, devices: Ints, steady: Steady
     resting_state = RX if part.listens_when_idle else SLEEP
     state_s[:, resting_state] += np.maximum(network.duration_s - state_s.sum(axis=1), 0.0)
     sample = slice(None, None, len(devices) // _LATENCY_SAMPLE_DEVICES + 1)
+    energy_j = part.energy_j(state_s, settings_of(settings, devices))
     return Tally(
         devices=len(devices),
         sent=float(sent.sum()),
@@ -72,7 +73,8 @@ def tally_of(network: Network, settings: Settings, devices: Ints, steady: Steady
         delivered_bytes=float(delivered @ part.payload_bytes),
         transmissions=float(sent @ steady.transmissions),
         latency_sum_ms=float(delivered @ steady.latency_ms),
-        energy_j=float(part.energy_j(state_s, settings_of(settings, devices)).sum()),
+        energy_j=float(energy_j.sum()),
+        most_energy_j=float(energy_j.max()),
         backhaul_sum_ms=_backhaul_sum_ms(part, network.best_gateway[devices], delivered),
         most_tx_s=float(state_s[:, TX].max()),
         latencies_ms=percentiles(steady.latency_ms[sample], delivered[sample]),

@@ -14,8 +14,10 @@ from twinloop_sim.files.documents import read_document, validate
 from twinloop_sim.radio.learned import read_learned
 from twinloop_sim.radio.learned_loss import read_model
 from twinloop_sim.scenario.geography import Degrees
-from twinloop_sim.scenario.model import Scenario, merge
-from twinloop_sim.scenario.sections import OWN_KEYS, Devices, Origin
+from twinloop_sim.scenario.merging import merge
+from twinloop_sim.scenario.model import Scenario
+from twinloop_sim.scenario.routing import parents_named
+from twinloop_sim.scenario.sections import OWN_KEYS, Devices, Named, Origin
 from twinloop_sim.scenario.site_files import SiteFile
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -125,7 +127,28 @@ def _inline_sites(document: dict[str, Any], folder: Path, source: str, assigned:
             section["own"] = file.own_values(_own_keys(document, source) - assigned)
             if periods_s := [each for each in section["own"].get("period_s", []) if each]:
                 section.setdefault("period_s", float(np.median(periods_s)))
+    if "devices" in files:
+        _inline_parents(document, files["devices"])
+    for file in files.values():
         file.name_the_unused()
+
+
+def _inline_parents(document: dict[str, Any], file: SiteFile) -> None:
+    """Make the file's ``parent`` column the tree, unless ``[routing]`` has one of its own."""
+    routing = document.get("routing", {})
+    has_tree = not isinstance(routing, dict) or routing.get("parents") or routing.get("method")
+    if has_tree or "parent" not in file.table.names:
+        return
+    file.used.add("parent")
+    devices, gateways = (
+        Named.model_construct(names=section.get("names"), aliases=section.get("aliases"))
+        for section in (document["devices"], document.get("gateways", {}))
+    )
+    try:
+        parents = parents_named(file.table.texts("parent"), devices, gateways)
+    except InputError as error:
+        raise InputError(f"{file.table.path}: {error}") from error
+    document["routing"] = routing | {"parents": parents}
 
 
 def _inline_propagation_model(document: dict[str, Any], folder: Path) -> None:

@@ -24,6 +24,8 @@ from twinloop_sim.radio.parameters import (
 )
 from twinloop_sim.radio.propagation import EXPONENTS, LogDistance
 from twinloop_sim.radio.regions import Region, region_named
+from twinloop_sim.scenario.merging import merge
+from twinloop_sim.scenario.routing import Routing
 from twinloop_sim.scenario.sections import (
     ANY_CASE,
     OWN_KEYS,
@@ -64,6 +66,7 @@ class Scenario(Origin):
     calibration: str | None = Field(None, repr=False)  # the text of calibration_file
     propagation: Propagation = Propagation()
     lorawan: Lorawan = Lorawan()
+    routing: Routing | None = None
     focus: Focus | None = None
     rule: LocalRule | None = None
     backhaul: Backhaul | None = None
@@ -92,6 +95,7 @@ class Scenario(Origin):
         self._check_hardware()
         self._check_payload()
         self._check_what_is_counted()
+        self._check_routing()
         self._check_weights()
         self._check_rule()
         self._check_config_and_search()
@@ -135,6 +139,15 @@ class Scenario(Origin):
     def _check_what_is_counted(self) -> None:
         if self.devices.delivered == "acknowledged" and not self.radio.has_site_effects:
             raise InputError(f"devices.delivered: {self.technology} counts no acknowledgements")
+
+    def _check_routing(self) -> None:
+        if self.routing is None:
+            return
+        if not self.radio.has_routing:
+            raise InputError(f"routing: {self.technology} devices send straight to their gateways")
+        if self.downlink:
+            raise InputError("routing: packets are forwarded only upward, so leave out [downlink]")
+        self.routing.check(self.devices.number, self.devices)
 
     def _check_payload(self) -> None:
         most = self.radio.largest_payload_bytes(self)
@@ -182,7 +195,9 @@ class Scenario(Origin):
             )
 
     def is_mixed(self, devices: int, frames: float) -> bool:
-        """Whether analytic models stand for some of a run of this size."""
+        """Whether analytic models stand for some of a run of this size. None knows of relays."""
+        if self.routing:
+            return False
         is_large = frames > _MIXED_FRAMES or devices > limits.MAX_DEVICES
         return self.resolution == "analytic" or (self.resolution == "auto" and is_large)
 
@@ -374,36 +389,3 @@ def check_packet_level(devices: int, frames: float) -> None:
             f"devices x duration_s / period_s comes to {frames:,.0f} frames, and the limit is "
             f"{limits.MAX_FRAMES_PER_RUN:,}; shorten duration_s, {otherwise}"
         )
-
-
-def merge(document: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Lay changes over a scenario document, section by section.
-
-    A search treats the number of gateways as a parameter, so it may come under ``config``. It then
-    replaces the count and the positions in ``[gateways]``.
-
-    >>> merge({"devices": {"count": 5, "period_s": 60}}, {"devices": {"count": 9}})
-    {'devices': {'count': 9, 'period_s': 60}}
-    >>> merge({}, {"config": {"gateways": 2}})
-    {'config': {}, 'gateways': {'count': 2, 'positions_m': None}}
-    """
-    changes = dict(changes)
-    config = changes.get("config")
-    if isinstance(config, dict) and "gateways" in config:
-        changes["config"] = {name: value for name, value in config.items() if name != "gateways"}
-        changes["gateways"] = {"count": config["gateways"], "positions_m": None}
-    for key in ("devices", "gateways"):  # what was listed for the old places goes with them
-        section, old = changes.get(key), document.get(key)
-        if isinstance(section, dict) and isinstance(old, dict) and "positions_m" in section:
-            kept = {
-                name: each for name, each in old.items() if name not in ("names", "aliases", "own")
-            }
-            document = document | {key: kept}
-    return _overlay(document, changes)
-
-
-def _overlay(present: Any, change: Any) -> Any:
-    """Merge nested dictionaries key by key. Any other value is replaced whole."""
-    if not (isinstance(present, dict) and isinstance(change, dict)):
-        return change
-    return present | {key: _overlay(present.get(key), value) for key, value in change.items()}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from twinloop_sim.engine.breakdown import ByDevice
 from twinloop_sim.engine.engines import load_engine, replication_seed
 from twinloop_sim.engine.estimate import Levels, on_threads
 from twinloop_sim.engine.learned import with_learned
@@ -42,6 +43,7 @@ class Done:
     steps: list[Tally]  # one; one for each step of a rule; or none, for a part with no devices
     levels: Levels  # of the whole run
     settings: list[dict[str, float]] = field(default_factory=list)  # their means in each step
+    by_device: ByDevice | None = None  # of a mesh under its own configuration
 
 
 class Runs:
@@ -125,7 +127,8 @@ class Runs:
             return Done(tallies, levels, mean_settings)
         if run.parts == 1:
             outcome = engine(network, settings, self._traffic(network, seed))
-            return Done([outcome.tally()], levels)
+            by_device = None if run.config else ByDevice.of(outcome)
+            return Done([outcome.tally()], levels, by_device=by_device)
         return Done(self._simulate_part(run, network, settings), levels)
 
     def _simulate_part(self, run: Run, network: Network, settings: Settings) -> list[Tally]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from twinloop_sim.engine.breakdown import device_rows, hop_rows
 from twinloop_sim.engine.engines import affordable_replications, load_engine
 from twinloop_sim.engine.estimate import Estimate, summarise
 from twinloop_sim.engine.learned import corrected
@@ -127,6 +128,9 @@ def _estimate_from(scenario: Scenario, replications: list[list[Done]]) -> Estima
     else:
         whole_runs = [done for (done,) in replications]  # a run under a rule is never split
         estimate = _estimate_under_rule(whole_runs, scenario.rule.steps, kpis_of)
+    if runs := [done.by_device for parts in replications for done in parts if done.by_device]:
+        by_device = device_rows(runs, scenario.devices.names)
+        estimate = replace(estimate, by_hops=hop_rows(runs), by_device=by_device)
     return replace(estimate, resolution=levels)
 
 
@@ -165,13 +169,11 @@ def _worse_of(ends: dict[str, Estimate]) -> Estimate:
         name: max(estimates, key=lambda end: _badness(name, end.kpis[name]))
         for name in estimates[0].kpis
     }
-    largest = estimates[-1]
-    return Estimate(
+    return replace(
+        estimates[-1],  # the largest, for all that is not a KPI
         kpis={name: end.kpis[name] for name, end in worst.items()},
         intervals={name: end.intervals[name] for name, end in worst.items()},
         ends={name: end.kpis for name, end in ends.items()},
-        resolution=largest.resolution,
-        timeline=largest.timeline,
     )
 
 
@@ -195,7 +197,8 @@ def simulate(
     :returns: an estimate. Its ``kpis`` are means over the replications, with ``None`` for a KPI
         that does not exist. Its ``intervals`` are their 90% intervals, or ``None`` with only one
         replication. With a ``[peak]``, each KPI counts where it is worse, and ``ends`` has both
-        deployments. With a ``[rule]``, ``timeline`` has each step.
+        deployments. With a ``[rule]``, ``timeline`` has each step. With ``[routing]``,
+        ``by_hops`` and ``by_device`` have rows of KPIs.
     :raises InputError: if an argument is wrong, or the work is past a limit.
 
     >>> from twinloop_sim import load_scenario, simulate

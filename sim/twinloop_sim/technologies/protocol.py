@@ -17,6 +17,7 @@ from twinloop_sim.radio.hardware import Hardware, hardware_for
 from twinloop_sim.radio.parameters import Config, Parameter, Value
 
 if TYPE_CHECKING:  # these modules call a technology, so only their types may be named here
+    from twinloop_sim.engine.mesh import Routes
     from twinloop_sim.engine.network import Network, Settings
     from twinloop_sim.engine.outcome import Outcome
     from twinloop_sim.engine.traffic import Traffic
@@ -79,6 +80,7 @@ class Technology(Protocol):
     # Whether ``run`` simulates all of a network's ``effects``, and counts acknowledgements. A twin
     # then explains losses by rival sites, and not by two plain chances of interference.
     has_site_effects: bool = False
+    has_routing: bool = False  # whether devices can forward each other's packets
 
     # Scenarios
 
@@ -119,6 +121,10 @@ class Technology(Protocol):
     def analytic_model(self, network: "Network", settings: "Settings", seed: int) -> "Model":
         """A model that can stand for whole cells of a very large network."""
         raise InputError(f'{self.name} has no analytic model; use resolution = "packet"')
+
+    def routes(self, network: "Network", settings: "Settings", keeps_parents: bool) -> "Routes":
+        """The tree of a network that has a mesh, as ``Network.routes`` describes it."""
+        raise InputError(f"{self.name} devices send straight to their gateways")
 
     def islands(self, network: "Network", settings: "Settings") -> Ints:
         """A label for each device. Devices with different labels never affect each other."""

@@ -16,7 +16,7 @@ from twinloop_streams.twin.twin import Twin
 _UNMETERED_DEVIATION = 0.3  # of its logarithm
 _DELIVERY_VARIANCE = 0.5  # of one simulated packet, warped
 _UNRUN_RIVALS_DEVIATION = 0.03  # warped; it stands in where only the best explanation was run
-_FOLLOW_POWER = ("battery_days", "bytes_per_joule")
+_FOLLOW_POWER = ("battery_days", "first_battery_days", "bytes_per_joule")
 _IN_WORDS = {
     "delivery_pct": "delivery",
     "tries": "transmissions",

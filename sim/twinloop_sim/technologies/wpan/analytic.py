@@ -17,7 +17,6 @@ from twinloop_sim.technologies.wpan.run import MAC_PARAMETERS
 
 _ITERATIONS = 25  # of the fixed point; more would come closer to it, and take longer
 _LOCK_SNR_DB = -5.0  # at which a receiver finds a preamble, as in the packet-level channel
-_EDGE_DB = 0.7  # how gradually frames begin to arrive, as the signal rises through the noise
 _MOST_BUSY = 0.95  # so that some attempts get through, even in an overloaded cell
 # The share of hidden pairs at which the model blames them for half of the collisions. The higher it
 # is, the less often a collision repeats itself.
@@ -74,7 +73,7 @@ class Csma:
         snr_db = settings["tx_power_dbm"] - network.loss_db.min(axis=1) - hardware.noise_dbm
         margin_db = snr_db - phy.required_snr_db(np.mean(network.payload_bytes))
         # The chance that a frame arrives if it is alone on the air.
-        self._link_chance = ndtr(margin_db / np.hypot(network.fading_db, _EDGE_DB))
+        self._link_chance = ndtr(margin_db / np.hypot(network.fading_db, phy.EDGE_DB))
         self._link_chance *= 1 - network.interference.loss
         self._frame_s = phy.frame_us(network.payload_bytes) / 1e6
 
@@ -100,7 +99,7 @@ class Csma:
             sensed_db = _LOCK_SNR_DB
         edge_snr_db = snr_db - 5 * exponent / np.log(10)  # a disc's rim, from its mean
         sensing_range = 10 ** ((edge_snr_db - sensed_db) / 10 / exponent)  # in radii of the disc
-        captured = 0.5 * 10 ** (-(hardware.cochannel_db - _EDGE_DB) / 5 / exponent)
+        captured = 0.5 * 10 ** (-(hardware.cochannel_db - phy.EDGE_DB) / 5 / exponent)
         return _share_farther_than(sensing_range), captured
 
     def _update_access(self, busy: Floats, frame_s: Floats) -> None:

@@ -76,7 +76,7 @@ NODE = np.dtype(
         ("gain_row", np.int64),
         ("power", np.float64),  # in milliwatts
         ("fading_db", np.float64),
-        ("downlink_loss", np.float64),  # its chance of missing a sound frame from its gateway
+        ("downlink_loss", np.float64),  # its chance of missing a sound frame from its parent
         ("is_gateway", np.int64),
         ("acknowledged", np.int64),  # of its packets
         ("min_be", np.int64),
@@ -119,7 +119,7 @@ def _frame_us(node: Any) -> int:
 
 
 @step
-def _back_off(node: Any, now: int, rules: Rules) -> int:
+def back_off(node: Any, now: int, rules: Rules) -> int:
     """Wait for a random number of backoff units, and then assess the channel."""
     exponent = min(node.min_be + node.backoffs, node.max_be)
     assessment = now + int(uniform(node) * (1 << exponent)) * rules.backoff_unit_us
@@ -131,11 +131,22 @@ def _back_off(node: Any, now: int, rules: Rules) -> int:
 
 
 @step
+def _fading_db(sender: Any, receiver: Any) -> float:
+    """The fading of the link that a packet is sent over, which its lower end holds."""
+    return receiver.fading_db if sender.is_gateway else sender.fading_db
+
+
+@step
 def _send(
-    channel: Channel, node: Any, receiver: Any, now: int, length_us: int, rules: Rules
+    channel: Channel,
+    node: Any,
+    receiver: Any,
+    now: int,
+    length_us: int,
+    fading_db: float,
+    rules: Rules,
 ) -> int:
     """Put a frame on the air and book the sender's time. Returns the frame's number."""
-    fading_db = node.fading_db + receiver.fading_db  # a gateway's own is zero
     fade = draw_fade(node, fading_db, channel.fading_shape)
     number = transmit(channel, node, receiver.number, now, length_us, fade)
     start = now + TURNAROUND_US
@@ -146,7 +157,7 @@ def _send(
 
 
 @step
-def _assessment_ends(
+def assessment_ends(
     channel: Channel, node: Any, nodes: Records, packet: Any, now: int, rules: Rules
 ) -> int:
     """Send if the channel is clear. Otherwise back off again, or give the packet up."""
@@ -161,7 +172,9 @@ def _assessment_ends(
             give_up(packet, CHANNEL_BUSY)
             node.event = NEXT_PACKET
         return now
-    node.frame = _send(channel, node, nodes[packet.receiver], now, _frame_us(node), rules)
+    receiver = nodes[packet.receiver]
+    fading_db = _fading_db(node, receiver)
+    node.frame = _send(channel, node, receiver, now, _frame_us(node), fading_db, rules)
     node.transmissions += 1
     node.event = FRAME_ENDS
     return now + TURNAROUND_US + _frame_us(node)
@@ -187,7 +200,7 @@ def _frame_arrives(
     """Acknowledge a frame. The last fragment delivers its packet."""
     if node.fragment == node.fragments - 1:
         deliver(packet, now)
-    node.frame = _send(channel, receiver, node, now, ACK_US, rules)
+    node.frame = _send(channel, receiver, node, now, ACK_US, _fading_db(node, receiver), rules)
     node.event = ACK_ENDS
     return now + TURNAROUND_US + ACK_US
 
@@ -206,18 +219,19 @@ def _ack_arrives(node: Any, now: int, rules: Rules) -> int:
 
 
 @step
-def _reception_ends(
+def reception_ends(
     channel: Channel, node: Any, nodes: Records, packet: Any, now: int, rules: Rules
 ) -> int:
     """Decide whether the node's frame, or the acknowledgement of it, was received."""
     listener = nodes[frame_at(channel, node.frame).receiver]
     received = is_received(channel, listener, node.frame, node)
-    received = received and not happens(node, listener.downlink_loss)
+    is_upward = (node.event == FRAME_ENDS) != bool(node.is_gateway)
+    received = received and (is_upward or not happens(node, listener.downlink_loss))
     if node.event == ACK_ENDS:
         if received:
             return _ack_arrives(node, now, rules)
         return _no_ack(node, packet, now - TURNAROUND_US - ACK_US, rules)
-    if received and not (listener.is_gateway and happens(node, rules.loss_chance)):
+    if received and not (is_upward and happens(node, rules.loss_chance)):
         return _frame_arrives(channel, node, listener, packet, now, rules)
     return _no_ack(node, packet, now, rules)
 
@@ -270,9 +284,9 @@ def _advance(
 ) -> int:
     """Handle a device's or a gateway's event, and return the time of its next."""
     if node.event == ASSESSMENT_ENDS:
-        now = _assessment_ends(channel, node, nodes, packets[node.packet], now, rules)
+        now = assessment_ends(channel, node, nodes, packets[node.packet], now, rules)
     elif node.event != NEXT_PACKET:  # a frame or an acknowledgement ends
-        now = _reception_ends(channel, node, nodes, packets[node.packet], now, rules)
+        now = reception_ends(channel, node, nodes, packets[node.packet], now, rules)
     if node.event == NEXT_PACKET:
         now = take_packet(node, packets, now, rules.queue_packets)
         if now == NEVER:
@@ -281,7 +295,27 @@ def _advance(
         node.fragment = 0
         node.retries = 0
         node.backoffs = 0
-    return _back_off(node, now, rules) if node.event == BACK_OFF else now
+    return back_off(node, now, rules) if node.event == BACK_OFF else now
+
+
+@step
+def begin_cell(channel: Channel, agenda: Ints, nodes: int) -> None:
+    """Start a cell at time zero, on a channel of its own. The log must so end in silence."""
+    silence = frame_at(channel, channel.logged[0] - 1)
+    silence.start = 0
+    silence.busy_until = 0
+    for place in range(nodes):
+        schedule(agenda, place, BEFORE_START)
+
+
+@step
+def advance_jammer(
+    channel: Channel, node: Any, agenda: Ints, place: int, now: int, rules: Rules
+) -> None:
+    """Handle the event of the jammer, which has this place in the agenda."""
+    schedule(agenda, place, NEVER)
+    others_act, _ = next_event(agenda)
+    schedule(agenda, place, _jam(channel, node, now, others_act, rules))
 
 
 @kernel
@@ -291,20 +325,13 @@ def run_cells(
     """Run each cell to its last packet. Results are left in ``nodes`` and ``packets``."""
     for cell in range(len(first_node) - 1):
         first = first_node[cell]
-        # Each cell starts at time zero on a channel of its own, so the log must end in silence.
-        silence = frame_at(channel, channel.logged[0] - 1)
-        silence.start = 0
-        silence.busy_until = 0
-        for number in range(first, first_node[cell + 1]):
-            schedule(agenda, number - first, BEFORE_START)
+        begin_cell(channel, agenda, first_node[cell + 1] - first)
         while True:
             now, place = next_event(agenda)
             if now == NEVER:
                 break
             node = nodes[first + place]
             if node.event == JAM:
-                schedule(agenda, place, NEVER)
-                others_act, _ = next_event(agenda)
-                schedule(agenda, place, _jam(channel, node, now, others_act, rules))
+                advance_jammer(channel, node, agenda, place, now, rules)
             else:
                 schedule(agenda, place, _advance(channel, node, nodes, packets, now, rules))

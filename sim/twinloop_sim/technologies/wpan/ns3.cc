@@ -1,5 +1,5 @@
 // Runs 802.15.4 cells in ns-3's lr-wpan. Standard input and output are arrays of doubles, laid out
-// as the structs below; run.py is the other side. Times are in microseconds.
+// as the structs below; ns3.py is the other side. Times are in microseconds.
 
 #include <ns3/core-module.h>
 #include <ns3/lr-wpan-module.h>
@@ -7,6 +7,7 @@
 #include <ns3/propagation-module.h>
 #include <ns3/spectrum-module.h>
 
+#include <algorithm>
 #include <cstdio>
 #include <deque>
 #include <functional>
@@ -18,12 +19,12 @@ using namespace ns3;
 namespace {
 
 struct Rules {
-    double nodes, gains, packets, fades, seed, durationUs, queuePackets, listensWhenIdle;
+    double nodes, gains, packets, fades, seed, durationUs, queuePackets, dropsDuplicates;
     double ccaThresholdMw;  // 0 keeps ns-3's own assessment
     double busyChance, lossChance, burstUs, gapUs;
 };
 struct NodeSpec {
-    double gateway, isJammer, x, y, z, gainRow, powerMw, fadingDb;
+    double gateway, parent, listensWhenIdle, isJammer, x, y, z, gainRow, powerMw, fadingDb;
     double minBe, maxBe, csmaBackoffs, frameRetries, fragments, payloadBytes[3];
     double firstPacket, endPacket;
 };
@@ -34,6 +35,7 @@ struct PacketResult { double fate, latencyUs; };
 enum State { TX, RX, IDLE, SLEEP };
 enum Fate { PENDING, DELIVERED, QUEUE_FULL, CHANNEL_BUSY, LOST };
 constexpr double CCA_US = 128;
+constexpr double NOISE_MW = 2e-11, LOCK_SINR = 0.316;  // lr-wpan's own: -107 dBm, and -5 dB
 constexpr uint16_t PAN = 1;
 
 Rules rules;
@@ -72,8 +74,9 @@ struct Place : ConstantPositionMobilityModel {
 class TableLoss : public PropagationLossModel {
     double DoCalcRxPower(double, Ptr<MobilityModel> a, Ptr<MobilityModel> b) const override {
         int from = StaticCast<Place>(a)->node, to = StaticCast<Place>(b)->node;
-        bool isLink = !specs[from].isJammer && (from == specs[to].gateway || to == specs[from].gateway);
-        double fadingDb = isLink ? specs[from].fadingDb + specs[to].fadingDb : 0;
+        bool isLink = !specs[from].isJammer && (from == specs[to].parent || to == specs[from].parent);
+        int child = to == specs[from].parent ? from : to;
+        double fadingDb = isLink ? specs[child].fadingDb : 0;
         double gainDb = fadingDb ? fadingDb * fades[uniform->GetInteger(0, fades.size() - 1)] : 0;
         return 10 * std::log10(ReceivedMw(from, to)) + gainDb;
     }
@@ -84,10 +87,11 @@ class TableLoss : public PropagationLossModel {
 // it receives, so frames that the station does not await reach its PHY as mere interference.
 class Filter : public SpectrumPhy {
   public:
-    Filter(Ptr<LrWpanPhy> phy, std::function<bool(int)> awaits) : m_phy(phy), m_awaits(awaits) {}
+    Filter(Ptr<LrWpanPhy> phy, std::function<bool(int, double)> awaits) : m_phy(phy), m_awaits(awaits) {}
     void StartRx(Ptr<SpectrumSignalParameters> signal) override {
         if (signal->txPhy == m_phy) return;
-        bool isAwaited = m_awaits(StaticCast<Place>(signal->txPhy->GetMobility())->node);
+        bool isAwaited = m_awaits(StaticCast<Place>(signal->txPhy->GetMobility())->node,
+                                  signal->duration.GetMicroSeconds());
         m_phy->StartRx(isAwaited ? signal : Create<SpectrumSignalParameters>(*signal));
     }
     void SetDevice(Ptr<NetDevice>) override {}
@@ -100,7 +104,14 @@ class Filter : public SpectrumPhy {
 
   private:
     Ptr<LrWpanPhy> m_phy;
-    std::function<bool(int)> m_awaits;
+    std::function<bool(int, double)> m_awaits;
+};
+
+// A packet in a station's queue, on its way over one hop.
+struct Queued {
+    size_t packet;
+    int origin, receiver;
+    bool hasPassed = false;
 };
 
 class Station;
@@ -112,6 +123,7 @@ class Station {
 
     Station(int number, Ptr<SpectrumChannel> channel)
         : m_number(number), m_spec(specs[number]), m_next(m_spec.firstPacket), m_channel(channel) {
+        m_hasChild = std::any_of(specs.begin(), specs.end(), [&](auto& each) { return each.parent == number; });
         m_device = CreateObject<LrWpanNetDevice>();
         m_device->GetPhy()->SetMobility(CreateObject<Place>(number));
         if (m_spec.isJammer) {
@@ -123,7 +135,7 @@ class Station {
         Ptr<LrWpanPhy> phy = m_device->GetPhy();
         phy->SetChannel(channel);
         if (rules.ccaThresholdMw > 0 && number != m_spec.gateway) {
-            channel->AddRx(CreateObject<Filter>(phy, [this](int from) { return Awaits(from); }));
+            channel->AddRx(CreateObject<Filter>(phy, [this](int from, double us) { return Takes(from, us); }));
         } else {
             channel->AddRx(phy);
         }
@@ -138,7 +150,7 @@ class Station {
         mac->TraceConnectWithoutContext("MacStateValue", MakeCallback(&Station::MacChanged, this));
         phy->TraceConnectWithoutContext("TrxStateValue", MakeCallback(&Station::PhyChanged, this));
         phy->SetPlmeCcaConfirmCallback(MakeCallback(&Station::Assessed, this));
-        if (rules.lossChance > 0 && number == m_spec.gateway) {
+        if (rules.lossChance > 0) {
             phy->SetPdDataIndicationCallback(MakeCallback(&Station::Demodulated, this));
         }
         AwaitPacket();
@@ -148,8 +160,8 @@ class Station {
     // sleeps, the MAC's state says when it would not have been.
     void Book() {
         State state = m_phyState;
-        if (state == RX && !rules.listensWhenIdle && m_macState == MAC_IDLE) state = SLEEP;
-        if (state == RX && !rules.listensWhenIdle && m_macState == MAC_CSMA) state = IDLE;
+        if (state == RX && !m_spec.listensWhenIdle && m_macState == MAC_IDLE) state = SLEEP;
+        if (state == RX && !m_spec.listensWhenIdle && m_macState == MAC_CSMA) state = IDLE;
         result.stateUs[state] += LedgerUs() - m_bookedUs;
         m_bookedUs = LedgerUs();
     }
@@ -161,31 +173,52 @@ class Station {
     }
 
     void Created() {
-        if (m_queue.size() >= rules.queuePackets) {
-            fates[m_next].fate = QUEUE_FULL;
-        } else {
-            m_queue.push_back(m_next);
-            if (m_queue.size() == 1) Send();
-        }
+        Enqueue({m_next, m_number, int(packets[m_next].receiver)});
         m_next++;
         AwaitPacket();
+    }
+
+    void Enqueue(Queued queued) {
+        if (m_queue.size() < rules.queuePackets) {
+            m_queue.push_back(queued);
+            if (m_queue.size() == 1) Send();
+        } else if (fates[queued.packet].fate == PENDING) {
+            fates[queued.packet].fate = QUEUE_FULL;
+        }
+    }
+
+    // A relay's receiver is always on. It locks on to frames meant for others too, and misses what
+    // starts meanwhile. The filter keeps those frames from ns-3's PHY, so the lock is kept here.
+    bool Takes(int from, double durationUs) {
+        if (!m_hasChild) return Awaits(from);
+        if (NowUs() < m_lockedUntilUs || specs[from].isJammer) return false;
+        if (Awaits(from)) return true;
+        double floorMw = NOISE_MW;
+        for (int other : onAir) {
+            bool interferes = other != from && specs[other].gateway == m_spec.gateway;
+            if (interferes) floorMw += ReceivedMw(other, m_number);
+        }
+        bool isFree = m_phyState == RX && !m_isReceiving;
+        if (isFree && ReceivedMw(from, m_number) > LOCK_SINR * floorMw) m_lockedUntilUs = NowUs() + durationUs;
+        return false;
     }
 
     bool Awaits(int from) const {
         const Station& sender = *stations[from];
         if (!sender.m_sendsData) return m_macState == MAC_ACK_PENDING;
-        return packets[sender.m_queue.front()].receiver == m_number;
+        return sender.m_queue.front().receiver == m_number;
     }
 
-    bool IsLastFragment() const { return m_fragment == m_spec.fragments - 1; }
+    const NodeSpec& Origin() const { return specs[m_queue.front().origin]; }
+    bool IsLastFragment() const { return m_fragment == Origin().fragments - 1; }
 
     void Send() {
         McpsDataRequestParams request;
         request.m_srcAddrMode = request.m_dstAddrMode = SHORT_ADDR;
         request.m_dstPanId = PAN;
-        request.m_dstAddr = AddressOf(packets[m_queue.front()].receiver);
+        request.m_dstAddr = AddressOf(m_queue.front().receiver);
         request.m_txOptions = TX_OPTION_ACK;
-        double bytes = m_spec.payloadBytes[m_fragment == 0 ? 0 : IsLastFragment() ? 2 : 1];
+        double bytes = Origin().payloadBytes[m_fragment == 0 ? 0 : IsLastFragment() ? 2 : 1];
         m_device->GetMac()->McpsDataRequest(request, Create<Packet>(uint32_t(bytes)));
     }
 
@@ -194,9 +227,9 @@ class Station {
         if (succeeded && !IsLastFragment()) {
             m_fragment++;
         } else {
-            double& fate = fates[m_queue.front()].fate;
+            double& fate = fates[m_queue.front().packet].fate;
             bool wasBusy = confirm.m_status == IEEE_802_15_4_CHANNEL_ACCESS_FAILURE;
-            if (fate == PENDING) fate = wasBusy ? CHANNEL_BUSY : LOST;
+            if (fate == PENDING && !m_queue.front().hasPassed) fate = wasBusy ? CHANNEL_BUSY : LOST;
             m_queue.pop_front();
             m_fragment = 0;
         }
@@ -206,14 +239,22 @@ class Station {
     void Received(McpsDataIndicationParams indication, Ptr<Packet>) {
         uint8_t bytes[2];
         indication.m_srcAddr.CopyTo(bytes);
-        const Station& sender = *stations[int(m_spec.gateway) + (bytes[0] << 8 | bytes[1]) - 1];
+        Station& sender = *stations[int(m_spec.gateway) + (bytes[0] << 8 | bytes[1]) - 1];
         if (sender.m_queue.empty() || !sender.IsLastFragment()) return;
-        size_t packet = sender.m_queue.front();
-        if (fates[packet].fate == PENDING) fates[packet] = {DELIVERED, NowUs() - packets[packet].createdUs};
+        Queued& sent = sender.m_queue.front();
+        if (sent.hasPassed && rules.dropsDuplicates) return;
+        sent.hasPassed = true;
+        bool isForwarded = m_number != m_spec.gateway && sender.m_number != m_spec.gateway;
+        if (isForwarded) {
+            Enqueue({sent.packet, sent.origin, int(m_spec.parent)});
+        } else if (fates[sent.packet].fate != DELIVERED) {
+            fates[sent.packet] = {DELIVERED, NowUs() - packets[sent.packet].createdUs};
+        }
     }
 
     void Demodulated(uint32_t length, Ptr<Packet> frame, uint8_t quality) {
-        if (!Happens(rules.lossChance)) m_device->GetMac()->PdDataIndication(length, frame, quality);
+        bool isFromAbove = m_number != m_spec.gateway && (m_macState == MAC_ACK_PENDING || !m_hasChild);
+        if (isFromAbove || !Happens(rules.lossChance)) m_device->GetMac()->PdDataIndication(length, frame, quality);
     }
 
     void Assessed(LrWpanPhyEnumeration status) {
@@ -225,7 +266,7 @@ class Station {
             bool isBusy = totalMw >= rules.ccaThresholdMw || m_isReceiving;
             status = isBusy ? IEEE_802_15_4_PHY_BUSY : IEEE_802_15_4_PHY_IDLE;
         }
-        if (!rules.listensWhenIdle && NowUs() < rules.durationUs) {
+        if (!m_spec.listensWhenIdle && NowUs() < rules.durationUs) {
             result.stateUs[IDLE] -= CCA_US;
             result.stateUs[RX] += CCA_US;
         }
@@ -243,6 +284,7 @@ class Station {
         m_phyState = state == IEEE_802_15_4_PHY_BUSY_TX ? TX : state == IEEE_802_15_4_PHY_TX_ON ? IDLE : RX;
         m_isReceiving = state == IEEE_802_15_4_PHY_BUSY_RX;
         if (m_phyState == TX) {
+            m_lockedUntilUs = 0;
             onAir.insert(m_number);
             result.transmissions += m_sendsData;
         } else {
@@ -272,9 +314,10 @@ class Station {
     size_t m_next;
     Ptr<SpectrumChannel> m_channel;
     Ptr<LrWpanNetDevice> m_device;
-    std::deque<size_t> m_queue;
+    std::deque<Queued> m_queue;
     int m_fragment = 0;
-    bool m_sendsData = false, m_isReceiving = false;
+    bool m_sendsData = false, m_isReceiving = false, m_hasChild = false;
+    double m_lockedUntilUs = 0;
     LrWpanMacState m_macState = MAC_IDLE;
     State m_phyState = RX;
     double m_bookedUs = 0;

@@ -33,11 +33,18 @@ def _node_table(run: Run) -> Floats:
     positions_m = np.zeros((len(nodes), 3))
     positions_m[cells.device_node] = network.devices_m
     positions_m[cells.device_gateway] = network.gateways_m[network.best_gateway]
+    parent = gateway.copy()
+    if run.routes:
+        parent[cells.device_node] = cells.nodes_of_parents(run.routes.tree.parents)
+    listens = np.full(len(nodes), network.listens_when_idle)
+    listens[cells.device_node] = run.listens
     copied_fields = ("gain_row", "power", "fading_db", *MAC_PARAMETERS, "fragments")
     payload_bytes = (nodes["frame_us"] - phy.frame_us(0)) // phy.BYTE_US
     return np.column_stack(
         [
             gateway,
+            parent,
+            listens,
             is_jammer,
             positions_m,
             *(nodes[name] for name in copied_fields),
@@ -66,7 +73,7 @@ def _encode_request(run: Run) -> bytes:
         run.traffic.seed,
         round(network.duration_s * 1e6),
         network.queue_packets,
-        network.listens_when_idle,
+        bool(network.mesh and network.mesh.drops_duplicates),
         cca_threshold,
         network.interference.busy,
         network.interference.loss,

@@ -20,9 +20,11 @@ LONG_SPACING_US = 40 * SYMBOL_US  # macMinLIFSPeriod
 PHY_BYTES = 6  # the preamble, the delimiter and the length
 MAC_BYTES = 11  # short addresses, one PAN identifier, and the checksum
 _ACK_BYTES = 5  # frame control, the sequence number and the checksum
+ACK_PAYLOAD_BYTES = _ACK_BYTES - MAC_BYTES  # what a data frame of its length would carry
 ACK_US = (PHY_BYTES + _ACK_BYTES) * BYTE_US
 SHORT_FRAME_US = (PHY_BYTES + 18) * BYTE_US  # aMaxSIFSFrameSize
 MAX_PAYLOAD_BYTES = 127 - MAC_BYTES  # from aMaxPHYPacketSize
+EDGE_DB = 0.7  # how gradually frames begin to arrive, as the signal rises through the noise
 
 # RFC 4944, section 5.3: each fragment has a header, and all but the last carry a multiple of 8.
 MAX_DATAGRAM_BYTES = 2047
@@ -70,10 +72,12 @@ def bit_error_rate(sinr: Floats) -> Floats:
     return np.clip(np.sum(terms, axis=0) / 30, 0.0, 0.5)
 
 
+_SNR_DB = np.linspace(3, -6, 91)
+# For each of those ratios, the length of the frames of which half arrive.
+_HALF_LIFE_BITS = np.log(0.5) / np.log1p(-bit_error_rate(10 ** (_SNR_DB / 10)))
+
+
 def required_snr_db(payload_bytes: ArrayLike) -> Floats:
     """The signal-to-noise ratio at which half of the frames with this payload arrive."""
-    snr_db = np.linspace(3, -6, 91)
-    # For each of those ratios, the length of the frames of which half arrive.
-    half_life_bits = np.log(0.5) / np.log1p(-bit_error_rate(10 ** (snr_db / 10)))
     bits = frame_us(np.minimum(payload_bytes, MAX_PAYLOAD_BYTES)) / BIT_US
-    return np.interp(-bits, -half_life_bits, snr_db)  # negated, since interp needs rising values
+    return np.interp(-bits, -_HALF_LIFE_BITS, _SNR_DB)  # negated, as interp needs rising values

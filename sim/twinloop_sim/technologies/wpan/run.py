@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twinloop_sim.arrays import Ints, Records
+from twinloop_sim.arrays import Bools, Ints, Records
 from twinloop_sim.engine import kernel
+from twinloop_sim.engine.mesh import NO_ROUTE, Routes
 from twinloop_sim.engine.network import Network, Settings, from_db
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.engine.traffic import Traffic
 from twinloop_sim.technologies.wpan import mac, phy
-from twinloop_sim.technologies.wpan.cells import cells_of
+from twinloop_sim.technologies.wpan.cells import cells_of, gateway_power_dbm
 from twinloop_sim.technologies.wpan.channel import FRAME, LOOK_BACK_FRAMES, Channel
+from twinloop_sim.technologies.wpan.routes import routes_of
 
 MAC_PARAMETERS = ("min_be", "max_be", "csma_backoffs", "frame_retries")
 # While the longest frame is on the air, each other node can log this many frames at most.
@@ -28,6 +30,13 @@ class Run:
     traffic: Traffic
     nodes: Records
     packets: Records  # the uplinks, then the downlinks gateway by gateway
+    routes: Routes | None = None  # in a mesh
+
+    @property
+    def listens(self) -> Bools:
+        """Which devices keep their receivers on between packets. A relay must."""
+        listens = np.full(len(self.network), self.network.listens_when_idle)
+        return listens | self.routes.tree.is_relay if self.routes else listens
 
     def _downlinks(self) -> Records:
         """The downlink packets, put back into the order of ``traffic.downlink``."""
@@ -48,8 +57,10 @@ class Run:
         uplinks = len(self.traffic.uplink.device)
         self._drop_some(self.packets[:uplinks])
         state_s = self.nodes["state_us"][devices] / 1e6
-        resting_state = kernel.RX if self.network.listens_when_idle else kernel.SLEEP
-        state_s[:, resting_state] += self.network.duration_s - state_s.sum(axis=1)
+        resting_s = self.network.duration_s - state_s.sum(axis=1)
+        listening_s = resting_s * self.listens
+        state_s[:, kernel.RX] += listening_s
+        state_s[:, kernel.SLEEP] += resting_s - listening_s
         return Outcome(
             network=self.network,
             settings=self.settings,
@@ -59,6 +70,7 @@ class Run:
             transmissions=self.nodes["transmissions"][devices],
             state_s=np.maximum(state_s, 0.0),
             acknowledged=self.nodes["acknowledged"][devices] if counts_acknowledgements else None,
+            routes=self.routes,
         )
 
 
@@ -116,11 +128,6 @@ def _unconfigured(network: Network, traffic: Traffic) -> tuple[Records, Records]
     return nodes, _load_packets(network, traffic, nodes)
 
 
-def _gateway_power_dbm(network: Network) -> float:
-    given_dbm = network.scenario.gateways.tx_power_dbm
-    return network.scenario.radio.priors.tx_power_dbm if given_dbm is None else given_dbm
-
-
 def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
     """Make the nodes and packets of a run, with the settings applied, for either engine."""
     nodes, packets = traffic.fresh_copies(network, _unconfigured)
@@ -129,7 +136,7 @@ def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
     gateways = cells.first_node[:-1]
     powers = nodes["power"]
     powers[devices] = from_db(settings["tx_power_dbm"])
-    powers[gateways] = from_db(_gateway_power_dbm(network))
+    powers[gateways] = from_db(gateway_power_dbm(network))
     # A gateway backs off and retries as its first device does.
     for name in MAC_PARAMETERS:
         column = nodes[name]
@@ -142,10 +149,18 @@ def prepare(network: Network, settings: Settings, traffic: Traffic) -> Run:
     if network.jammer:
         jammers = cells.first_node[1:] - 1
         powers[jammers] = from_db(network.jammer.power_dbm)
-    return Run(network, settings, traffic, nodes, packets)
+    if network.mesh is None:
+        return Run(network, settings, traffic, nodes, packets)
+    routes = routes_of(network, settings)
+    is_silent = network.mesh.has_failed | (routes.tree.parents == NO_ROUTE)
+    nodes["next_arrival"][devices[is_silent]] = nodes["end_packet"][devices[is_silent]]
+    packets["fate"][is_silent[traffic.uplink.device]] = kernel.LOST
+    packets["receiver"] = cells.nodes_of_parents(routes.tree.parents)[traffic.uplink.device]
+    return Run(network, settings, traffic, nodes, packets, routes)
 
 
-def _empty_channel(network: Network) -> Channel:
+def empty_channel(network: Network) -> Channel:
+    """The channel before any frame."""
     cells = cells_of(network)
     hardware = network.scenario.hardware
     log_length = kernel.power_of_two(_FRAMES_PER_NODE * cells.largest + LOOK_BACK_FRAMES)
@@ -162,7 +177,8 @@ def _empty_channel(network: Network) -> Channel:
     )
 
 
-def _mac_rules(network: Network) -> mac.Rules:
+def mac_rules(network: Network) -> mac.Rules:
+    """What is the same for all of the network's nodes."""
     burst_us, gap_us = network.jammer_timing_us
     return mac.Rules(
         duration_us=round(network.duration_s * 1e6),
@@ -178,11 +194,11 @@ def _mac_rules(network: Network) -> mac.Rules:
 
 
 def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
-    """Simulate every packet of an 802.15.4 network."""
+    """Simulate every packet of an 802.15.4 network that has one hop."""
     prepared = prepare(network, settings, traffic)
     cells = cells_of(network)
-    channel = _empty_channel(network)
-    rules = _mac_rules(network)
+    channel = empty_channel(network)
+    rules = mac_rules(network)
     agenda = kernel.new_agenda(cells.largest)
     mac.run_cells(channel, prepared.nodes, cells.first_node, prepared.packets, agenda, rules)
     return prepared.outcome()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
+from twinloop_sim.engine.mesh import Routes
 from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.engine.traffic import Traffic
@@ -13,8 +14,10 @@ from twinloop_sim.technologies.protocol import Emulated, Priors, Technology
 from twinloop_sim.technologies.wpan import phy
 from twinloop_sim.technologies.wpan.analytic import Csma
 from twinloop_sim.technologies.wpan.ns3 import run_ns3
+from twinloop_sim.technologies.wpan.routes import routes_of, routing_caution
 from twinloop_sim.technologies.wpan.rules import RULES
 from twinloop_sim.technologies.wpan.run import run
+from twinloop_sim.technologies.wpan.run_mesh import run_mesh
 
 # The prior of the two chances of interference, which are a busy channel and a lost frame. A wider
 # one would learn them sooner, and follow noise more.
@@ -24,7 +27,7 @@ _INTERFERENCE_COVARIANCE = _INTERFERENCE_VARIANCE * 0.6
 
 
 class Wpan(Technology):
-    """IEEE 802.15.4, with one hop to a gateway.
+    """IEEE 802.15.4, as a star around each gateway, or as a tree that leads to it.
 
     Each gateway has a channel of its own, and its devices are a cell.
     """
@@ -48,6 +51,7 @@ class Wpan(Technology):
     emulated = Emulated(jammer_burst_s=0.001, jammer_power_dbm=5.0, jammer_distance=0.15)
     rules = RULES
     has_site_effects = True
+    has_routing = True
 
     def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
         """What can be set, with the MAC's ranges and defaults from IEEE 802.15.4-2006, table 86."""
@@ -72,7 +76,13 @@ class Wpan(Technology):
         return devices**2 // gateways
 
     def run(self, network: Network, settings: Settings, traffic: Traffic) -> Outcome:
-        return run(network, settings, traffic)
+        return (run_mesh if network.mesh else run)(network, settings, traffic)
+
+    def routes(self, network: Network, settings: Settings, keeps_parents: bool) -> Routes:
+        return routes_of(network, settings, keeps_parents)
+
+    def caution(self, network: Network, settings: Settings) -> str | None:
+        return routing_caution(network, settings) if network.mesh else None
 
     def run_in_ns3(self, network: Network, settings: Settings, traffic: Traffic) -> Outcome:
         return run_ns3(network, settings, traffic)
