@@ -12,10 +12,13 @@ enum tl_parameter {
     TL_SPREADING_FACTOR, TL_CODING_RATE, TL_CRC, TL_CONFIRMED, TL_PARAMETERS
 };
 
-/* All but the last three count from boot. */
+/* The first seven count from boot, and so do the last two. The last four are for a mesh: the
+ * node's own short address, its parent's, and the packets that it has sent to a parent (its own
+ * and others') and had acknowledged. */
 enum tl_counter {
     TL_SENT, TL_DELIVERED, TL_TRANSMISSIONS, TL_ENERGY_MJ, TL_TX_MS, TL_RX_MS, TL_IDLE_MS,
-    TL_LATENCY_US, TL_RSSI_NEGATED_DBM, TL_VOLTAGE_MV, TL_COUNTERS
+    TL_LATENCY_US, TL_RSSI_NEGATED_DBM, TL_VOLTAGE_MV,
+    TL_ADDRESS, TL_PARENT, TL_HOP_SENT, TL_HOP_ACKED, TL_COUNTERS
 };
 
 /* In both, bit n of `present` says that value n is there. */
@@ -42,8 +45,8 @@ typedef struct {
     bool on_trial;
 } tl_agent;
 
-#define TL_MAX_MESSAGE 88
-#define TL_MAX_LINE 128
+#define TL_MAX_MESSAGE 104
+#define TL_MAX_LINE 152
 
 /* `boot` is not 0, and differs from one boot to the next. `config` is what the radio runs now. */
 void tl_init(tl_agent *agent, const tl_hooks *hooks, uint32_t boot, const tl_config *config,

@@ -1,7 +1,8 @@
 /* The agent on a host, with standard input and output as its serial port and a made-up radio.
  *
  *   host SPEED BOOT   runs by itself, SPEED times as fast as the clock
- *   host 0 BOOT       is stepped by lines: "t TENTHS" sets its uptime, and "r ROOM" asks for a report
+ *   host 0 BOOT       is stepped by lines: "t TENTHS" sets its uptime, and "r ROOM" asks for a report;
+ *                     "p PARENT" makes it part of a mesh
  *
  * The radio delivers 60% of its attempts, takes at most 5 retries, refuses min_be 7, and at the
  * lowest power is cut off from everything. */
@@ -66,6 +67,11 @@ static void take(char character, bool is_stepped) {
     used = 0;
     if (is_stepped && text[0] == 't') now_ds = (uint32_t)strtoul(text + 1, NULL, 10), tl_poll(&agent);
     if (is_stepped && text[0] == 'r') report((size_t)atoi(text + 1));
+    if (is_stepped && text[0] == 'p') {
+        totals.present = (1 << TL_COUNTERS) - 1;
+        totals.value[TL_ADDRESS] = 7, totals.value[TL_PARENT] = (uint32_t)atoi(text + 1);
+        totals.value[TL_HOP_SENT] = UINT32_MAX, totals.value[TL_HOP_ACKED] = 900;
+    }
 }
 
 static double clock_s(void) {

@@ -141,3 +141,9 @@ def test_python_refuses_garbage_with_a_reason(kind, rest):
         assert str(error)
     else:
         assert isinstance(message.config, dict)
+
+
+def test_a_node_of_a_mesh_reports_its_parent_and_its_hop_counters(talk):
+    report = decode_compact(talk("p 513", "r 104")[-1])
+    assert (report.address, report.parent) == (7, 513)
+    assert (report.hop_sent, report.hop_acked) == (2**32 - 1, 900)

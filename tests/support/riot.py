@@ -25,7 +25,7 @@ Iface  7  HWaddr: 5D:02  Channel: 26  NID: 0x23  PHY: O-QPSK
           Long HWaddr: 15:11:6B:10:65:F6:5D:02
            TX-Power: {power}dBm  State: IDLE  max. Retrans.: {retrans}  CSMA Retries: {csma_retries}
           Link type: wireless
-          inet6 addr: {address}  scope: link  VAL
+          inet6 addr: {address}  scope: link  VAL{routed}
           inet6 group: ff02::1
 
           Statistics for Layer 2
@@ -59,6 +59,7 @@ class RiotNodes:
         self.typed, self.cut_off, self.overflows = [], set(), 0
         self.sent, self.arrived = dict.fromkeys(self.names, 0), dict.fromkeys(self.names, 0)
         self.is_serving = False
+        self.parents = {}  # by name; with any, the nodes have joined a mesh
         self.deadly = None  # a setting under which a node loses every packet
         self._busy_until = dict.fromkeys(self.values, 0.0)
         self._lines, self._order, self._fates = [], count(), {}
@@ -91,8 +92,8 @@ class RiotNodes:
         self.is_serving &= node != self.sink
         self.say(node, "\nmain(): This is RIOT! (Version: 2024.10)\nAll up, running the shell now")
 
-    def address(self, node):
-        return f"fe80::1711:6b10:65f6:5d{int(node[3:]):02x}"
+    def address(self, node, prefix="fe80"):
+        return f"{prefix}::1711:6b10:65f6:5d{int(node[3:]):02x}"
 
     def settings(self):
         names = {"frame_retries": "retrans", "csma_backoffs": "csma_retries"}
@@ -115,7 +116,12 @@ class RiotNodes:
             return f"Success: sent {len(found[2])} byte(s) to [{found[1]}]:8888"
         if line == "ifconfig":
             frames = (2**32 - 9 + self.sent.get(node, 0)) % 2**32
-            return IFCONFIG.format(address=self.address(node), frames=frames, **self.values[node])
+            routed = f"\n inet6 addr: {self.address(node, 'fd00')}" if self.parents else ""
+            fields = {"address": self.address(node), "routed": routed, "frames": frames}
+            return IFCONFIG.format(**fields, **self.values[node])
+        if line == "rpl":
+            parent = self.address(self.parents[node])
+            return f"instance table:\t[X]\n\t\tparent [addr: {parent} | rank: 256]"
         if found := re.fullmatch(r"ifconfig 7 set (retrans|csma_retries|power) (-?\d+)", line):
             key, value = found[1], int(found[2])
             if key == "csma_retries" and value > 5:
@@ -141,7 +147,8 @@ class RiotNodes:
     def _transmit(self, node, address, payload):
         self.sent[node] += 1
         latency_s = -1 if self.deadly in self.values[node].items() else self._next_latency_s(node)
-        if latency_s < 0 or address != self.address(self.sink) or not self.is_serving:
+        sink = self.address(self.sink, "fd00" if self.parents else "fe80")
+        if latency_s < 0 or address != sink or not self.is_serving:
             return
         self.arrived[node] += 1
         data = payload.encode()

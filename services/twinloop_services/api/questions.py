@@ -46,6 +46,7 @@ class Question(Section):
     seed: int = Field(0, ge=0)
     engine: str = "fast"
     horizon: Horizon = Field("typical", description="the long run, or the last windows")
+    without: list[str] = Field([], max_length=1_000, description="in a mesh, devices that fail")
 
 
 class Answer(BaseModel):
@@ -57,6 +58,8 @@ class Answer(BaseModel):
     ends: dict[str, Kpis] = Field(description="the two ends of a scenario that has a peak")
     resolution: Levels | None = Field(description="the devices at each level of detail")
     timeline: list[Kpis] = Field(description="each step of a scenario that has a rule")
+    by_hops: list[dict[str, Any]] = Field(description="a mesh's KPIs at each number of hops")
+    by_device: list[dict[str, Any]] = Field(description="and for each device, as simulated")
     caution: str | None = Field(description="what the answer must be read with")
 
     @classmethod

@@ -84,7 +84,10 @@ def what_if(
     url: Url = _HERE,
     as_json: AsJson = False,
 ) -> None:
-    """Predict a fleet with other settings, or another count, period_s or payload_bytes."""
+    """Predict a fleet with other settings, or another count, period_s or payload_bytes.
+
+    In a mesh, without=DEVICE predicts the loss of that device.
+    """
     from twinloop_sim.kpis import format_number
 
     config = settings_in(",".join(settings or ()))
@@ -98,6 +101,10 @@ def what_if(
             [kpi, format_number(today.get(kpi)), format_number(reply["kpis"][kpi]), interval]
         )
     _show(reply, as_json, rows, *([f"Caution: {reply['caution']}."] if reply["caution"] else []))
+    if reply["by_hops"] and not as_json:
+        from twinloop_services.cli.present import show_mesh
+
+        show_mesh(reply["by_hops"], reply["by_device"])
 
 
 def rollouts(fleet: FleetName, url: Url = _HERE, as_json: AsJson = False) -> None:

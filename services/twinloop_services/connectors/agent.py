@@ -44,6 +44,10 @@ _COUNTERS = {
     "latency_ms": 1e-3,  # from microseconds
     "rssi_dbm": -1,  # it is sent negated
     "voltage_v": 1e-3,  # from mV
+    "address": 1,
+    "parent": 1,
+    "hop_sent": 1,
+    "hop_acked": 1,
 }
 _AWAKE_STATES = ("tx", "rx", "idle")
 _DECISECONDS_PER_S = 10
@@ -56,7 +60,7 @@ _SHIFTS = (0, 7, 14, 21, 28)  # five bytes are enough for those
 
 _CRC_START = 0xFFFF  # of CRC-16/CCITT-FALSE
 _CRC_BYTES = 2
-_LINE = re.compile(r"TL:([A-Za-z0-9+/]{4,120})\s*$")
+_LINE = re.compile(r"TL:([A-Za-z0-9+/]{4,144})\s*$")
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria
 from twinloop_streams.messages.device import Abilities
 from twinloop_streams.twin.calibration import Member
+from twinloop_streams.twin.mesh_questions import cut_off_by
 from twinloop_streams.twin.twin import Twin
 
 # For a scenario without a goal for delivery, so that energy is not saved by losing packets.
@@ -242,6 +243,10 @@ class Candidates:
     def headroom_db(self, settings: Settings) -> float:
         """By how much the worst-off link exceeds the margin that it must keep."""
         return float((self.twin.network.margins_db(settings) - self._least_margin_db).min())
+
+    def is_safe(self, settings: Settings) -> bool:
+        """Whether every link keeps its headroom, and every device of a mesh its route."""
+        return HEADROOM.is_met(self.headroom_db(settings)) and not cut_off_by(self.twin, settings)
 
     def repeats(self, settings: Settings, harmful: Collection[Fingerprint]) -> bool:
         """Whether this is one of those changes again, or is much nearer to one than to today."""

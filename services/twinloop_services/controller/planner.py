@@ -251,8 +251,7 @@ def _pick_winner(
     safe = [
         settings
         for settings in map(candidates.realised, shortlist.best_first)
-        if not candidates.repeats(settings, harmful)
-        and HEADROOM.is_met(candidates.headroom_db(settings))
+        if not candidates.repeats(settings, harmful) and candidates.is_safe(settings)
     ]
     finalists = safe[:_FINALISTS] or [candidates.twin.settings]
     evaluator = _Evaluator(candidates, seed, _CHECK_PACKETS, _CHECK_RUNS)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twinloop_services.controller.candidates import HEADROOM, Candidates, describe, goals_of
+from twinloop_services.controller.candidates import Candidates, describe, goals_of
 from twinloop_services.controller.planner import Dispute, Plan, forecast
 from twinloop_services.controller.records import Fingerprint
 from twinloop_sim.arrays import Floats
@@ -60,9 +60,8 @@ def choose_probe(
     sampler = Sampler.of_size(twin.network, seed, _PACKETS, _RUNS)
     options = []
     for settings in choices:
-        has_headroom = HEADROOM.is_met(candidates.headroom_db(settings))
         is_new = candidates.targets(settings) and not candidates.repeats(settings, harmful)
-        if has_headroom and is_new:
+        if is_new and candidates.is_safe(settings):
             outcomes = list(sampler.outcomes(settings))
             kpis = estimate_from(twin, outcomes).kpis
             if _keeps_to_goals(twin, kpis, today):

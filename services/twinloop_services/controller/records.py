@@ -88,6 +88,14 @@ class Step(Struct, omit_defaults=True):
         return self.previous.keys() == self.target.keys()
 
 
+class Dependant(Struct, array_like=True):
+    """A device of a mesh that sends through another, as it was before a rollout."""
+
+    parent: str
+    usual_delivery_pct: float | None  # None if it was silent, or not believed
+    watched_from: Totals | None = None  # when the present wave came into force
+
+
 class Expectation(Struct):
     """For a group of devices in one wave: the twin's prediction, and how it did before."""
 
@@ -142,6 +150,7 @@ class Rollout(Struct):
     sending_s: float = 0.0  # the longest that its connector may take to pass on a wave
     is_catch_up: bool = False  # it brings an earlier rollout to the devices that missed it
     is_approved: bool = False  # an operator approved it, or the rollout that it catches up with
+    dependants: dict[str, Dependant] = {}
 
     @property
     def targets(self) -> dict[str, Config]:

@@ -17,6 +17,7 @@ from twinloop_services.controller.probes import choose_probe
 from twinloop_services.controller.records import Job, Request, Rollout
 from twinloop_services.controller.rollout_manager import RolloutManager
 from twinloop_services.controller.searcher import Searcher
+from twinloop_services.controller.subtrees import require_routes_kept
 from twinloop_services.controller.trials import left_alone, make_steps
 from twinloop_services.controller.triggers import Trigger, find_distrust, find_silence
 from twinloop_services.controller.view import FleetView
@@ -111,6 +112,7 @@ class RequestHandler:
         candidates = Candidates(twin, pinned={}, untouchable=untouchable, is_advice=False)
         settings = candidates.realised(with_changes(twin, twin.settings, request.config))
         check_legal(request.config, twin.scenario)
+        require_routes_kept(twin, settings)
         targets = candidates.targets(settings)
         if not targets:
             others = (
@@ -140,7 +142,9 @@ class RequestHandler:
         targets = {step.device: step.target for step in rollout.steps if step.device in present}
         if not targets:
             raise ConflictError("none of its devices is reporting")
-        predicted_now = forecast(view.twin, settings_with(view.twin, targets))
+        settings = settings_with(view.twin, targets)
+        require_routes_kept(view.twin, settings)
+        predicted_now = forecast(view.twin, settings)
         if worsening := find_worsening(rollout.predicted, predicted_now):
             why = f"the advice is out of date: {worsening}"
             self._rollouts.withdraw_proposal(view, "out_of_date", why)

@@ -6,6 +6,7 @@ up. So a device that is cut off, or a controller that dies, leaves the fleet as 
 
 import math
 
+from twinloop_services.controller import subtrees
 from twinloop_services.controller.checks import expect
 from twinloop_services.controller.closing import Closer
 from twinloop_services.controller.commands import MAX_ATTEMPTS, CommandSender
@@ -70,6 +71,7 @@ class Driver:
         rollout.dispersion = {kpi: max(fidelity[kpi].dispersion, 1.0) for kpi in fidelity}
         rollout.version = self._sender.new_version()
         rollout.waves = self._lay_out_waves()
+        subtrees.note_dependants(rollout, view)
         self._predict_waves()
         self._begin_wave(0)
 
@@ -88,8 +90,11 @@ class Driver:
         """Size the waves as shares of the real devices. The last takes the simulated ones too."""
         steps = self._rollout.steps
         real_devices = sum(not step.is_simulated for step in steps)
-        sizes = sorted({math.ceil(share * real_devices) for share in self._control.waves})
-        return [Wave(size, expected={}) for size in (*sizes[:-1], len(steps))]
+        sizes = {math.ceil(share * real_devices) for share in self._control.waves}
+        relays = subtrees.heights(self._view.twin)
+        if leaves := sum(not (step.is_simulated or step.device in relays) for step in steps):
+            sizes.add(leaves)  # so that no relay changes until all leaves have passed
+        return [Wave(size, expected={}) for size in (*sorted(sizes)[:-1], len(steps))]
 
     def _steps_of(self, wave: Wave) -> list[Step]:
         """The steps up to the end of a wave. The next in line replaces a device that refuses."""
@@ -222,6 +227,7 @@ class Driver:
         rollout.settled_time = self._view.now
         for step in steps:
             step.watched_from = self._view.device(step.device).totals
+        subtrees.watch_dependants(rollout, self._view)
         exceptions = sum(step.state in _NOT_AS_ASKED for step in rollout.steps)
         if exceptions != rollout.exceptions:
             rollout.exceptions = exceptions

@@ -7,6 +7,7 @@ from typing import Literal
 
 from twinloop_services.controller.checks import SIGMAS
 from twinloop_services.controller.records import ControlState, Step
+from twinloop_services.controller.subtrees import heights
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.radio.parameters import Config
 from twinloop_streams.device_stage.state import DeviceState
@@ -25,8 +26,8 @@ _LEAST_DELIVERY_SHARE = 0.5
 def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Step]:
     """Make a step for each device that is to change.
 
-    Their order is random, so that the canary is a fair sample, but those that report nonsense
-    come after the rest, and simulated devices last.
+    Their order is random, so that the canary is a fair sample, but a relay comes after all the
+    devices below it. Those that report nonsense come after their peers, and simulated ones last.
     """
     members = {member.name: member for member in twin.members}
     steps = []
@@ -35,7 +36,12 @@ def make_steps(twin: Twin, targets: Mapping[str, Config], seed: int) -> list[Ste
         previous = {name: reported[name] for name in target if name in reported}
         steps.append(Step(device, target, previous, is_simulated=members[device].is_simulated))
     random.Random(seed).shuffle(steps)
-    return sorted(steps, key=lambda step: (step.is_simulated, bool(members[step.device].nonsense)))
+    height_of = heights(twin)
+
+    def turn(step: Step) -> tuple[bool, int, bool]:
+        return step.is_simulated, height_of.get(step.device, 0), bool(members[step.device].nonsense)
+
+    return sorted(steps, key=turn)
 
 
 def can_outbid(state: ControlState, version: int) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from twinloop_services.controller.checks import find_harm
 from twinloop_services.controller.records import IN_FORCE, Rollout, Step
+from twinloop_services.controller.subtrees import judge_subtrees
 from twinloop_services.controller.trials import Verdict, judge
 from twinloop_services.controller.view import FleetView
 from twinloop_services.controller.worth import judge_worth
@@ -54,8 +55,11 @@ def judge_wave(rollout: Rollout, steps: list[Step], view: FleetView) -> Passed |
     evidence, windows = _gather_evidence(rollout, view)
     if failure := _check_groups(rollout, evidence, ["delivery_pct"]):
         return failure
+    harm, unheard = judge_subtrees(rollout, steps, view)
+    if harm or (unheard and windows >= _MOST_WINDOWS):
+        return Failed("subtree_harmed", f"in {wave_name(rollout)}, {harm or unheard}")
     has_enough = evidence["changed"].sent >= _LEAST_PACKETS or windows >= _MOST_WINDOWS
-    if windows < _LEAST_WINDOWS or not has_enough:
+    if windows < _LEAST_WINDOWS or not has_enough or unheard:
         return None
     if failure := _check_worth(rollout, evidence, view):
         return failure

@@ -148,7 +148,8 @@ class EmulatedFleet:
         delivered = outcome.delivered.tolist()
         for row, (name, device) in enumerate(self.devices.items()):
             report = msgspec.json.encode(device.report(now, **next(samples)))
-            if self._in_band and not delivered[row]:
+            has_failed = outcome.network.mesh and outcome.network.mesh.has_failed[row]
+            if has_failed or (self._in_band and not delivered[row]):
                 self._cut_off.add(name)
             else:
                 self._cut_off.discard(name)
@@ -162,12 +163,15 @@ class EmulatedFleet:
         hardware = network.scenario.hardware
         highest_snr_db = network.scenario.radio.emulated.highest_snr_db
         level_dbm = self._draw_levels_dbm(outcome)
+        names = [*self.devices, None, "gateway"]  # where the two rows below zero find them
         for row, (first, end) in enumerate(pairwise(outcome.first_latency)):
-            sample = {
+            sample: dict[str, Any] = {
                 "voltage_v": network.voltage_v,
                 "position_m": network.devices_m[row].round(2).tolist(),
                 "payload_bytes": int(network.payload_bytes[row]),
             }
+            if outcome.routes:
+                sample["parent"] = names[outcome.routes.tree.parents[row]]
             if end > first:  # some packet arrived
                 latencies_ms = outcome.latencies_ms[first:end][:_LATENCY_SAMPLES]
                 sample["latency_ms"] = latencies_ms.round(3).tolist()
@@ -180,10 +184,11 @@ class EmulatedFleet:
     def _draw_levels_dbm(self, outcome: Outcome) -> Floats:
         """Draw for each device the signal level of a frame that arrived.
 
-        A gateway sees only such frames, so the fading is drawn from above its sensitivity.
+        A receiver sees only such frames, so the fading is drawn from above its sensitivity.
         """
         network = outcome.network
-        mean_dbm = outcome.tx_power_dbm - network.loss_db.min(axis=1)
+        loss_db = outcome.routes.loss_db if outcome.routes else network.loss_db.min(axis=1)
+        mean_dbm = outcome.tx_power_dbm - loss_db
         margin_db = mean_dbm - network.sensitivity_dbm(outcome.settings)
         arrival_chance = ndtr(margin_db / np.maximum(network.fading_db, _LEAST_FADING_DB))
         quantile = np.maximum(arrival_chance * self._random.random(len(network)), _LEAST_CHANCE)

@@ -106,6 +106,13 @@ class World:
         )
         return "every link loses 4 to 8 dB, and the interference more than doubles"
 
+    def fail(self, device: int) -> None:
+        """Have the device with this row die. The fleet must be a mesh."""
+        mesh = self.network.mesh
+        assert mesh is not None
+        has_failed = mesh.has_failed | (np.arange(len(self.network)) == device)
+        self.network = replace(self.network, mesh=replace(mesh, has_failed=has_failed))
+
     def live(self, settings: Settings, seconds: float) -> Outcome:
         """Simulate the fleet with these settings for a while, on fresh traffic."""
         network = replace(self.network, duration_s=seconds)

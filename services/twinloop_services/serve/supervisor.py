@@ -75,10 +75,11 @@ class Supervisor:
 
     def _report_failure(self, error: Exception) -> None:
         """Show the error in readiness and metrics, and log it unless it repeats the last one."""
-        if str(error) != self.problem:
+        problem = str(error) or type(error).__name__
+        if problem != self.problem:
             is_expected = isinstance(error, TwinloopError)
-            _logger.warning("%s: %s; trying again", self.role, error, exc_info=not is_expected)
-        self.problem = str(error) or type(error).__name__
+            _logger.warning("%s: %s; trying again", self.role, problem, exc_info=not is_expected)
+        self.problem = problem
         FAILURES.labels(self.role).inc()
         READY.labels(self.role).set(False)
 

@@ -54,6 +54,7 @@ class Effects:
     load_swing: float = 0.0  # as a share of the mean
     interference_swing: float = 0.0  # likewise, of the time that the jammer is on
     hops: HopLinks | None = None
+    sensing_db: float = 0.0  # by how much weaker a signal than stated makes the channel busy
 
     def of(self, devices: Ints) -> "Effects":
         """The same effects, for the chosen devices. One may be chosen more than once."""

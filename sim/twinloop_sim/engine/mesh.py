@@ -1,13 +1,13 @@
 """Routing trees: who sends through whom, and sums along the way."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats, Ints
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.scenario.routing import GATEWAY
-from functools import cached_property
 
 NO_ROUTE = -2  # in place of a parent's row
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.effects import Effects
-from twinloop_sim.engine.mesh import Mesh, Routes, Tree
+from twinloop_sim.engine.mesh import Mesh, Routes
 from twinloop_sim.radio.links import gateway_loss_db
 from twinloop_sim.radio.measured_links import MeasuredLinks
 from twinloop_sim.radio.parameters import Value

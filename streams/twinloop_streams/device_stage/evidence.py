@@ -50,6 +50,8 @@ def counters_of(report: Report, before: Report) -> Report:
         report.transmissions,
         report.energy_j,
         report.state_s,
+        hop_sent=report.hop_sent,
+        hop_acked=report.hop_acked,
     )
 
 
@@ -100,6 +102,17 @@ def add_metered(evidence: Evidence, report: Report, before: Report) -> float:
     return seconds
 
 
+def _add_hop_counters(evidence: Evidence, report: Report, before: Report) -> None:
+    """A stack's own counters may wrap or be reset by themselves. That interval is left out."""
+    if None in (report.hop_acked, before.hop_sent, before.hop_acked):
+        return
+    sent = (report.hop_sent or 0) - (before.hop_sent or 0)
+    acked = (report.hop_acked or 0) - (before.hop_acked or 0)
+    if min(sent, acked) >= 0:
+        evidence.hop_sent += sent
+        evidence.hop_acked += min(acked, sent)
+
+
 def add_interval(evidence: Evidence, report: Report, before: Report, frames: int | None) -> None:
     """Add the time, energy and packets between two reports to the evidence.
 
@@ -107,6 +120,8 @@ def add_interval(evidence: Evidence, report: Report, before: Report, frames: int
     """
     seconds = add_metered(evidence, report, before)
     evidence.seconds += seconds
+    if report.hop_sent is not None:
+        _add_hop_counters(evidence, report, before)
     if frames is not None:
         sent = frames
         evidence.packets_with_known_fate += frames

@@ -220,6 +220,11 @@ def _update_profile(state: DeviceState, report: Report, region: str | None) -> N
     if region is None and profile.lacks != []:
         profile.lacks = _lacking(report, profile.lacks)
     profile.simulated = report.simulated
+    if report.address is not None:
+        profile.address = report.address
+    if report.parent is not None and report.parent != profile.parent:
+        profile.former_parent, profile.parent = profile.parent, report.parent
+        state.rssi.samples = state.snr.samples = 0  # the levels so far were of another link
     profile.position_m = report.position_m or profile.position_m
     profile.voltage_v = report.voltage_v or profile.voltage_v
     if report.payload_bytes is not None:

@@ -42,6 +42,8 @@ class Evidence(Struct, array_like=True, gc=False):
     payload_sum_bytes: float = 0.0
     timed_reports: float = 0.0  # the reports with a believable time,
     transit_sum_ms: float = 0.0  # and how long after it they arrived
+    hop_sent: float = 0.0
+    hop_acked: float = 0.0
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(*map(add, astuple(self), astuple(other)))
@@ -77,6 +79,9 @@ class Profile(Struct, omit_defaults=True, gc=False):
     has_unknown_rate: bool = False  # its last frame was not LoRa
     is_counter_stuck: bool = False
     lacks: list[str] | None = None  # the fields to learn from, that none of its reports has had
+    parent: str | int | None = None
+    former_parent: str | int | None = None
+    address: str | int | None = None
 
 
 class DeviceState(Struct, omit_defaults=True, gc=False):

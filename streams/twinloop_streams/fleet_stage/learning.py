@@ -12,6 +12,7 @@ from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
 from twinloop_streams.fleet_stage.explaining import explain_window
 from twinloop_streams.fleet_stage.frames import learn_frames
+from twinloop_streams.fleet_stage.hops import learn_hops
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.fleet_stage.panel import panel_of
 from twinloop_streams.fleet_stage.sanity import set_nonsense_aside
@@ -33,7 +34,7 @@ from twinloop_streams.twin.calibration import (
     sampling_noise,
 )
 from twinloop_streams.twin.inferred import check_technology, scenario_of
-from twinloop_streams.twin.sampler import Rates, Sampler
+from twinloop_streams.twin.sampler import Rates, Sampler, pool
 from twinloop_streams.twin.twin import Twin
 
 _PATH_LOSS_EVERY = 100  # windows; the fit is slow, and a site changes little
@@ -63,7 +64,7 @@ def learn_window(
 
     :param calibration: what was learned so far, or None before the first window
     """
-    set_nonsense_aside(members, scenario_of(definition, members).hardware)
+    set_nonsense_aside(members, scenario_of(definition, members))
     for member in members:
         if member.pending:
             learn_rate(member, member.pending)
@@ -103,7 +104,8 @@ def _score_then_learn(
     calibration = twin.calibration
     sampler = _sampler(twin, twin.network)
     situation = twin.situation(twin.network, twin.settings)
-    rates = sampler.rates(twin.settings).as_reported()
+    outcomes = list(sampler.outcomes(twin.settings))
+    rates = pool(outcomes).as_reported()
 
     noise = {kpi: calibration.noise(kpi, measured.total) for kpi in TRACKED}
     stretch = {kpi: fidelity.predict() for kpi, fidelity in calibration.fidelity.items()}
@@ -119,7 +121,9 @@ def _score_then_learn(
     if not is_settled(calibration):  # until the links have caught up, these would take the blame
         calibration.offsets.forget()
         calibration.interference.forget()
-    if by_counters.total.reports:
+    if twin.network.mesh:
+        learn_hops(twin, measured, outcomes, reopen="delivery" in drift)
+    elif by_counters.total.reports:
         physics.learn_links(twin, by_counters, rates, reopen="level" in drift)
     learn_frames(twin, rates)
     physics.learn_currents(twin, measured, rates)
@@ -129,7 +133,7 @@ def _score_then_learn(
         _learn_offsets(calibration, observed, explained, situation, noise)
     _learn_latency_shape(twin, rates, situation)
     _learn_transit(calibration, measured.per("transit_sum_ms", "timed_reports"))
-    if _is_path_loss_due(calibration):
+    if _is_path_loss_due(calibration) and not twin.network.mesh:
         physics.learn_path_loss(twin)
     return predicted, uncalibrated, drift
 
@@ -149,6 +153,8 @@ def _as_written(twin: Twin, sampler: Sampler) -> Rates:
 def _explain(twin: Twin, measured: Measured, sampler: Sampler) -> Kpis:
     """The window's KPIs by the physics as just learned, after fitting what causes its losses."""
     network = twin.network_as_learned()
+    if network.mesh:  # its links hold every cause of loss
+        return measured.expected(_sampler(twin, network).rates(twin.settings).as_reported())
     panel = panel_of(twin, network) if twin.scenario.radio.has_site_effects else None
     if panel:
         explain_window(twin, measured, panel)

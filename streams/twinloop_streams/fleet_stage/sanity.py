@@ -9,9 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats
+from twinloop_sim.engine.mesh import Tree
 from twinloop_sim.radio.hardware import STATES, Hardware
+from twinloop_sim.scenario.model import Scenario
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.twin.calibration import Member
+from twinloop_streams.twin.reported_tree import reported_tree
 
 SANE_WINDOWS = 2  # in a row, after which a device is believed again
 _LEAST_DEVICES = 3  # for a median that one liar cannot move
@@ -107,11 +110,33 @@ def _nonsense(members: Sequence[Member], hardware: Hardware) -> list[dict[str, s
     return found
 
 
-def set_nonsense_aside(members: Sequence[Member], hardware: Hardware) -> None:
+def _nonsense_by_role(members: Sequence[Member], scenario: Scenario) -> list[dict[str, str]]:
+    """Relays are compared with relays, since they always listen, and send for others too."""
+    reported = reported_tree(scenario, members)
+    found = _nonsense(members, scenario.hardware)
+    if reported is None and scenario.routing is None:
+        return found
+    if reported is None:  # any device may be a relay
+        return [_without(each, "transmissions", "energy_j") for each in found]
+    is_relay = Tree(reported.parents).is_relay
+    for rows in (np.flatnonzero(is_relay).tolist(), np.flatnonzero(~is_relay).tolist()):
+        peers = [members[row] for row in rows]
+        for row, each in zip(
+            rows, _nonsense(peers, scenario.hardware) if peers else (), strict=True
+        ):
+            found[row] = _without(each, "transmissions")
+    return found
+
+
+def _without(nonsense: dict[str, str], *fields: str) -> dict[str, str]:
+    return {field: problem for field, problem in nonsense.items() if field not in fields}
+
+
+def set_nonsense_aside(members: Sequence[Member], scenario: Scenario) -> None:
     """Flag the members whose open window holds nonsense, and take their evidence out of it."""
     if not members:
         return
-    for member, nonsense in zip(members, _nonsense(members, hardware), strict=True):
+    for member, nonsense in zip(members, _nonsense_by_role(members, scenario), strict=True):
         if nonsense:
             member.nonsense, member.sane_windows = nonsense, 0
         elif member.nonsense and member.pending:

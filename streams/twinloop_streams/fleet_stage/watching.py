@@ -58,6 +58,8 @@ def look_for_drift(
         "level": physics.level_errors(twin, by_counters),
         "power": physics.current_errors(twin, measured, rates),
     }
+    if twin.network.mesh:  # each link follows its own level
+        del errors["level"]
     if is_changing.any():  # the channel is shared, so every device's delivery may move
         del errors["delivery"]
     errors = {name: np.where(is_changing, np.nan, values) for name, values in errors.items()}

@@ -12,6 +12,9 @@ Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Coordinate = Annotated[float, Meta(ge=-1e7, le=1e7)]
 Milliseconds = Annotated[float, Meta(ge=-1e13, le=1e13)]
 ReportedConfig = Annotated[dict[str, Any], Meta(max_length=MAX_CONFIG_KEYS)]
+NodeName = (
+    Annotated[str, Meta(max_length=MAX_NAME_CHARACTERS)] | Annotated[int, Meta(ge=-1, le=2**53)]
+)
 LatencySamples = Annotated[list[Milliseconds], Meta(max_length=MAX_LATENCY_SAMPLES)]
 
 
@@ -48,6 +51,12 @@ class Report(Struct, frozen=True, omit_defaults=True, gc=False):
     config: ReportedConfig | None = None
     config_version: Count | None = None
     simulated: bool = False  # it counts in the fleet, but nothing is ever learned from it
+    # In a mesh: the name or the address of the node that it sends to, and its own address.
+    parent: NodeName | None = None
+    address: NodeName | None = None
+    # The packets that it has sent to a parent, its own and others', and those acknowledged.
+    hop_sent: Count | None = None
+    hop_acked: Count | None = None
 
 
 class Command(Struct, frozen=True, omit_defaults=True):

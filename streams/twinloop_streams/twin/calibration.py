@@ -15,6 +15,7 @@ from twinloop_streams.learners.fidelity import Fidelity
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import GatewayNoise
 from twinloop_streams.learners.frame_links.outages import Outage
+from twinloop_streams.learners.hops.evidence import Hop
 from twinloop_streams.learners.interference import InterferenceBelief
 from twinloop_streams.learners.links import PRIOR_VARIANCE_DB2, Fading
 from twinloop_streams.learners.offsets import Offsets
@@ -63,6 +64,7 @@ class Member(Struct, omit_defaults=True, gc=False):
     changed_in: int | None = None  # the window in which its configuration last changed
     nonsense: dict[str, str] = {}  # the fields that it reports wrongly, each with what is wrong
     sane_windows: int = 0  # in a row, since it last reported nonsense
+    hops: list[Hop] = []  # in a mesh, its links to its latest parents, the present one first
 
     @property
     def name(self) -> str:
@@ -104,6 +106,7 @@ class Calibration(Struct, omit_defaults=True):
     noise_by_gateway: GatewayNoise = field(default_factory=GatewayNoise)
     outages: list[Outage] = []
     site: Site = field(default_factory=Site)
+    sensing_db: float = 0.0  # of a mesh, as ``Effects`` has it
 
     def noise(self, kpi: str, evidence: Evidence) -> float:
         """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""

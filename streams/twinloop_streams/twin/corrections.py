@@ -9,6 +9,8 @@ from twinloop_streams.twin.calibration import Calibration
 # Where rival explanations hold what is not known of the site, this much is left for the
 # simulator's own error: about a point of delivery.
 _DELIVERY_BESIDE_RIVALS = Prior(everywhere=0.005, locally=0.012)
+_MESH_MODEL_ERROR = 0.02  # warped: about a point and a half, since errors add up hop by hop
+_INDEPENDENT_SPELLS = 3  # that the latest windows are taken to be a sample of
 _NOISE_SCORE = 2.0  # a residual within this many of its own deviations may be mere noise
 
 
@@ -39,6 +41,18 @@ def offset_of(
     surprises = [abs(each.residual - shared) - _NOISE_SCORE * each.noise for each in lessons]
     prior = replace(prior, locally=max([prior.locally, *surprises]))
     return offset_at(situation, window, [*recent, *known], prior)
+
+
+def long_run_deviation(calibration: Calibration) -> float:
+    """How far a mesh's delivery may be from what its learned links give, on the warped scale.
+
+    Those are the links of the long run, so the latest windows give no offset. But the more the
+    windows stray from them, the less the time that was seen says of the time to come.
+    """
+    residuals = calibration.offsets.residuals.get("delivery_pct", [])
+    strays = [each.value**2 for each in residuals]
+    stray_variance = sum(strays) / len(strays) if strays else PRIORS["delivery_pct"].locally ** 2
+    return (_MESH_MODEL_ERROR**2 + stray_variance / _INDEPENDENT_SPELLS) ** 0.5
 
 
 def _smallest(residuals: list[float]) -> float:

@@ -78,6 +78,9 @@ def learned_by(twin: Twin) -> Learned:
         interference=(float(network.interference.busy), float(network.interference.loss)),
         rivals=[as_plain(rival) for rival in network.rivals],
     )
+    if network.mesh and network.mesh.parents is not None:
+        learned.parents = network.mesh.parents.tolist()
+        learned.parents_chosen_at_dbm = np.asarray(twin.settings["tx_power_dbm"]).tolist()
     if links := network.measured:
         learned.available = 1 - float(np.average(links.in_outages, weights=1 / network.period_s))
         learned.links = as_plain(links) if len(network) <= _MOST_LINKS else None

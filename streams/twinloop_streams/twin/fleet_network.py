@@ -181,6 +181,8 @@ def calibrated_network(
         interference=calibration.interference.predict() if has_learned else nominal.interference,
         backhaul=_fitted_backhaul(nominal, calibration.transit_ms),
     )
+    if network.mesh:  # its members' losses are to their parents
+        return network
     return _with_learned_links(network, members, calibration.fading.predict())
 
 

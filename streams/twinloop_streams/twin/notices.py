@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from twinloop_sim.engine.mesh import Tree
 from twinloop_sim.errors import unknown
 from twinloop_sim.radio.regions import EITHER
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import NOISY_DB
 from twinloop_streams.messages.device import Abilities
+from twinloop_streams.twin import relays
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.causes import NamedOutage, causes_of, name_outages
 from twinloop_streams.twin.inferred import wrong_region
@@ -141,7 +143,7 @@ def _site_notices(twin: Twin) -> Iterator[Notice]:
             f"the reports of {count} of {len(members)} devices have no {field}, {_NEEDED[field]}"
         )
         yield Notice("fields_missing", message)
-    if members and (problem := twin.nominal.out_of_reach(twin.settings)):
+    if members and not twin.tree and (problem := twin.nominal.out_of_reach(twin.settings)):
         yield Notice("out_of_reach", f"by the scenario, {problem}")
     if devices.names:
         for member, row in zip(members, devices.rows_of([m.name for m in members]), strict=True):
@@ -153,8 +155,41 @@ def _site_notices(twin: Twin) -> Iterator[Notice]:
                 )
 
 
+def relay_notices(twin: Twin) -> list[Notice]:
+    """A warning for each relay that a subtree's losses point to."""
+    if twin.tree is None:
+        return []
+    return [
+        Notice(suspect.code, relays.describe(suspect), twin.members[suspect.row].name)
+        for suspect in relays.suspects(twin.members, Tree(twin.tree.parents))
+    ]
+
+
+def _routing_notices(twin: Twin) -> Iterator[Notice]:
+    tree = twin.tree
+    if tree is None:
+        if twin.members and twin.scenario.routing:
+            message = "no device reports its parent, so the tree is a guess and no link is learned"
+            yield Notice("parents_unknown", message)
+        elif twin.scenario.downlink and any(m.summary.profile.parent for m in twin.members):
+            message = "a scenario with [downlink] has one hop, so the reported parents are not used"
+            yield Notice("parents_unused", message)
+        return
+    yield from relay_notices(twin)
+    for row in tree.looped:
+        message = "its reported parent would close a loop, so it is taken to send to a gateway"
+        yield Notice("routing_loop", message, twin.members[row].name)
+    if len(tree.strangers) > twin.scenario.gateways.number:
+        yield Notice(
+            "parents_unknown",
+            f"these parents have not reported, so each is taken for a gateway: "
+            f"{', '.join(tree.strangers[:10])}",
+        )
+
+
 def fleet_notices(twin: Twin) -> Iterator[Notice]:
     """The warnings about a fleet as a whole, and then those about each of its devices."""
+    yield from _routing_notices(twin)
     yield from map(_outage_notice, name_outages(twin.calibration.outages))
     noise = twin.calibration.noise_by_gateway
     for gateway in noise.channels:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +18,11 @@ from twinloop_sim.radio.learned import LOAD
 from twinloop_sim.radio.parameters import Config
 from twinloop_streams.learners.offsets import PERCENTILES, TRACKED
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member
-from twinloop_streams.twin.corrections import offset_of
+from twinloop_streams.twin.corrections import long_run_deviation, offset_of
 from twinloop_streams.twin.fleet_network import (
     calibrated_network,
     config_in_force,
+    is_surveyed,
     natural_order,
     nominal_network,
 )
@@ -30,6 +32,8 @@ from twinloop_streams.twin.measured_links import (
     has_unknown_power,
     with_measured_links,
 )
+from twinloop_streams.twin.mesh_network import mesh_of, with_learned_hops
+from twinloop_streams.twin.reported_tree import ReportedTree, reported_tree
 from twinloop_streams.twin.rivals import mean_interference, with_rivals
 
 
@@ -137,7 +141,17 @@ class Twin:
     @cached_property
     def nominal(self) -> Network:
         """The real devices and their traffic, with the scenario's links and currents."""
-        return nominal_network(self.scenario, self.members)
+        network = nominal_network(self.scenario, self.members)
+        if self.members and (
+            mesh := mesh_of(self.scenario, self.members, self.tree, self.settings)
+        ):
+            return replace(network, mesh=mesh)
+        return network
+
+    @cached_property
+    def tree(self) -> ReportedTree | None:
+        """Each member's parent, if the fleet relays and they are known."""
+        return reported_tree(self.scenario, self.members)
 
     @cached_property
     def network(self) -> Network:
@@ -147,6 +161,9 @@ class Twin:
     def network_as_learned(self) -> Network:
         """Build the calibrated network anew, with what was learned since ``network`` was used."""
         network = calibrated_network(self.nominal, self.members, self.calibration)
+        if network.mesh:
+            has_places = is_surveyed(self.scenario, self.members)
+            return with_learned_hops(network, self.members, self.calibration, has_places=has_places)
         assumed_dbm = self.default_config["tx_power_dbm"]
         network = with_measured_links(
             network, self.members, self.horizon, assumed_dbm, self.definition.gateways_m
@@ -185,6 +202,8 @@ class Twin:
 
     def offset(self, kpi: str, situation: Floats) -> tuple[float, float]:
         """What the physics gets wrong in a situation, and the deviation of that, both warped."""
+        if kpi == "delivery_pct" and self.horizon == "typical" and self.tree:
+            return 0.0, long_run_deviation(self.calibration)
         offset, deviation = offset_of(
             self.calibration, kpi, situation, is_now=self.horizon == "now"
         )

@@ -1,13 +1,14 @@
 """What the fleet would do with other settings, other traffic or other devices."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
+from twinloop_sim.engine.breakdown import ByDevice, device_rows, hop_rows
 from twinloop_sim.engine.engines import (
     EngineSpec,
     affordable_replications,
@@ -22,7 +23,7 @@ from twinloop_sim.radio.learned_loss import LearnedLoss
 from twinloop_sim.radio.parameters import broken_order, check_values
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.twin import estimates, measured_answer
+from twinloop_streams.twin import estimates, measured_answer, mesh_questions
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.planned_links import links_to_planned, planning_caution
 from twinloop_streams.twin.sampler import Sampler
@@ -48,6 +49,8 @@ def _changed_scenario(twin: Twin, devices: Mapping[str, Any], given: Mapping[str
         layout = {"positions_m": None, "radius_m": radius_m} | layout
     changes = {key: value for key, value in given.items() if value is not None}
     changes |= {"devices": layout, "peak": None, "rule": None}
+    if twin.scenario.routing and layout.keys() & {"count", "positions_m"}:
+        changes["routing"] = {"method": "etx", "without": ()}  # the network keeps any known tree
     return twin.scenario.changed(changes, "what-if")
 
 
@@ -85,10 +88,13 @@ def _links(
     has_new_gateways = (new.number, new.positions_m) != (old.number, old.positions_m)
     is_moved = "positions_m" in devices or "radius_m" in devices or has_new_gateways
     is_from_file = scenario.learned and len(source) == len(network)
-    if (network.measured or is_from_file) and not is_moved:  # the scenario cannot give these links
+    is_learned = network.measured or network.mesh or is_from_file  # no scenario gives these links
+    if is_learned and not is_moved:
         return network.gateways_m, network.gateway_index[source], network.loss_db[source]
 
     gateways_m = place_gateways_m(scenario) if has_new_gateways else twin.nominal.gateways_m
+    if network.mesh:
+        return gateways_m, *links_to_gateways(scenario, network.path_loss, devices_m, gateways_m)
     if has_new_gateways and twin.members and not devices.keys() & {"positions_m", "radius_m"}:
         index, loss_db = links_to_planned(twin, gateways_m)
         return gateways_m, index[source], loss_db[source]
@@ -125,8 +131,9 @@ def _changed_network(
             return np.full(len(source), float(getattr(scenario.devices, key)))
         return getattr(network, key)[source]
 
-    return replace(
+    changed = replace(
         network,
+        mesh=network.mesh and network.mesh.of(source),
         scenario=scenario,
         devices_m=devices_m,
         gateways_m=gateways_m,
@@ -142,6 +149,9 @@ def _changed_network(
         period_s=asked_or_known("period_s"),
         payload_bytes=asked_or_known("payload_bytes"),
     )
+    has_new_gateways = not np.array_equal(gateways_m, network.gateways_m)
+    is_moved = has_new_gateways or devices.keys() & {"positions_m", "radius_m"}
+    return mesh_questions.with_new_tree(changed) if network.mesh and is_moved else changed
 
 
 def with_changes(twin: Twin, settings: Settings, config: Mapping[str, Any]) -> Settings:
@@ -166,6 +176,7 @@ def what_if(
     seed: int = 0,
     engine: str = "fast",
     horizon: Horizon = "typical",
+    without: Sequence[str] = (),
 ) -> Estimate:
     """Predict the fleet's KPIs after a change.
 
@@ -176,10 +187,13 @@ def what_if(
         or a ``rule`` that chooses the settings
     :param devices: keys that are laid over the scenario's section of that name
     :param horizon: whether the site is taken as in the long run, or as in the last windows
+    :param without: in a mesh, the devices that are taken to have failed; ``config`` may name one
     """
     twin = twin.at(horizon)
     config = dict(config)
     rule = config.pop("rule", None)
+    if "without" in config:
+        without = [*without, str(config.pop("without"))]
     given: dict[str, Any] = {
         "duration_s": duration_s,
         "resolution": resolution,
@@ -196,6 +210,8 @@ def what_if(
     scenario = _changed_scenario(twin, devices, given)
     source = _source_rows(twin, scenario, devices)
     network = _changed_network(twin, scenario, devices, source)
+    if without:
+        network = mesh_questions.without_devices(twin, network, source, without)
 
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
     present = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
@@ -212,11 +228,13 @@ def _answer(
 ) -> Estimate:
     """:param changes_power: whether the power is a new one, or whatever each device has today"""
     estimate = _simulate(twin, network, settings, seed, load_engine(engine))
-    cautions = list(estimates.cautions(twin))
+    cautions = [*mesh_questions.cautions(twin, network, settings), *estimates.cautions(twin)]
     if twin.members and not np.array_equal(network.gateways_m, twin.network.gateways_m):
         cautions.append(planning_caution(twin))
     if network.rivals and engine == "ns3":
-        cautions.append("ns-3 leaves out weak downlinks, and any cycle of the interference")
+        cautions.append(
+            "ns-3 leaves out weak downlinks, cycles of interference, and links' own faults"
+        )
     if network.measured:
         cautions[:0] = measured_answer.cautions(
             network.measured, settings, changes_power=changes_power
@@ -270,7 +288,7 @@ def _simulate(
     """Simulate the network at the resolution that its size calls for, and correct the result."""
     _check_size(network, spec)
     scenario = network.scenario
-    if scenario.is_mixed(len(network), network.frames):
+    if scenario.is_mixed(len(network), network.frames) and not network.mesh:
         from twinloop_sim.scale.mixed import run_mixed
 
         if network.rivals and scenario.resolution == "analytic":
@@ -284,6 +302,9 @@ def _simulate(
     runs, duration_s = _plan_runs(network, spec)
     sampler = Sampler(network, seed, runs, duration_s, spec.run)
     levels = Levels(len(network), caution=scenario.radio.caution(network, settings))
-    return replace(
-        estimates.estimate_from(twin, list(sampler.outcomes(settings))), resolution=levels
-    )
+    outcomes = list(sampler.outcomes(settings))
+    estimate = replace(estimates.estimate_from(twin, outcomes), resolution=levels)
+    if by_run := [each for each in map(ByDevice.of, outcomes) if each]:
+        names = mesh_questions.device_names(twin) if len(network) == len(twin.network) else None
+        return replace(estimate, by_hops=hop_rows(by_run), by_device=device_rows(by_run, names))
+    return estimate

@@ -17,7 +17,7 @@ from tests.support.servers import TWINLOOP, Process, free_port, twinloop, wait_u
 from twinloop_services.connectors.iotlab.experiment import Experiment, listed_nodes
 from twinloop_services.connectors.iotlab.meters import Meter
 from twinloop_services.connectors.iotlab.riot.node import ABILITIES
-from twinloop_services.connectors.iotlab.riot.output import read_interface
+from twinloop_services.connectors.iotlab.riot.output import read_interface, read_parent
 from twinloop_services.connectors.iotlab.sweep import Sweep
 from twinloop_services.connectors.native.messages import decode_command
 from twinloop_services.controller.definitions import define_fleet
@@ -266,3 +266,20 @@ def test_power_from_a_trace_in_blocks_is_right_or_absent(period_s, has_hole, tmp
     evidence = DEVICE_STATE.get(rig.log, f"{FLEET}/m3-7").evidence
     assert evidence.metered_s > 0.15 * length_s
     assert evidence.energy_j / evidence.metered_s == pytest.approx(0.165, rel=0.01)
+
+
+def test_nodes_of_a_mesh_report_their_parents_and_a_change_of_parent(tmp_path):
+    lab = Lab(tmp_path)
+    lab.nodes.parents = {f"m3-{n + 1}": f"m3-{n}" for n in range(1, 6)}
+    assert {node: each.parent for node, each in lab.last(45).items()} == lab.nodes.parents
+    lab.nodes.parents["m3-6"] = "m3-2"
+    report = lab.last(30)["m3-6"]
+    assert (report.parent, lab.nodes.overflows) == ("m3-2", 0)
+    assert report.delivered > 0
+
+
+def test_the_parents_in_real_riot_output_are_the_recorded_routes():
+    lines = shared("iotlab/shells/riot-mesh.log").read_text().splitlines()
+    texts = {f"m3-{n}": "\n".join(x for x in lines if f";m3-{n};" in x) for n in range(1, 6)}
+    parents = [read_parent(text) for text in texts.values()]
+    assert [each and str(each) for each in parents] == [None, *(f"fe80::{n}" for n in (1, 2, 3, 2))]

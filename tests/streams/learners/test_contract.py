@@ -18,6 +18,7 @@ from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import GatewayNoise
 from twinloop_streams.learners.frame_links.observed import Surroundings
 from twinloop_streams.learners.frame_links.record import LinkRecord
+from twinloop_streams.learners.hops.evidence import Hop, Setting, Sums
 from twinloop_streams.learners.interference import InterferenceBelief
 from twinloop_streams.learners.links import Fading
 from twinloop_streams.learners.offsets import Offsets, Residual
@@ -112,6 +113,12 @@ CASES = {
     ),
     InterferenceBelief: Case(teach_interference, lambda it: it.predict().loss, 0.2, 0.01),
     GatewayNoise: Case(teach_noise, lambda it: it.predict("g").get(CHANNELS_HZ[0]), 10, 1),
+    Hop: Case(
+        lambda it, _, r: it.learn(Setting(4, 1, 100, 102), Sums(int(r.binomial(30, 0.6)), 24)),
+        Hop.predict,
+        0.75,
+        0.05,
+    ),
     Link: Case(teach_link, Link.predict, -14, 0.5),
 }
 every = pytest.mark.parametrize("kind", CASES, ids=lambda kind: kind.__name__)

@@ -17,7 +17,7 @@ from twinloop_sim.files.times import parse_time
 from twinloop_streams.messages.device import Abilities, Report, Telemetry
 from twinloop_streams.messages.names import check_name
 
-_COUNTS = ("seq", "sent", "delivered", "transmissions")
+_COUNTS = ("seq", "sent", "delivered", "transmissions", "hop_sent", "hop_acked")
 
 
 def _at(message: Any, path: str) -> Any:
@@ -93,6 +93,9 @@ class Mapped(Connector):
         for name in ("state_s", "config"):
             if table := read_all(getattr(self._mapping, name)):
                 fields[name] = table
+        for name in ("parent", "address"):
+            if (path := getattr(self._mapping, name)) and (node := _at(message, path)) is not None:
+                fields[name] = node
         if not fields:
             raise InputError(
                 f"the message has none of the mapping's paths, only {', '.join(message)[:200]}"

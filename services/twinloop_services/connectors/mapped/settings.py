@@ -81,6 +81,10 @@ class Mapping(Section):
     rssi_dbm: Mapped | None = None
     snr_db: Mapped | None = None
     payload_bytes: Mapped | None = None
+    parent: Path | None = None
+    address: Path | None = None
+    hop_sent: Mapped | None = None
+    hop_acked: Mapped | None = None
     state_s: dict[str, Mapped] = Field(default_factory=dict)
     config: dict[str, Mapped] = Field(default_factory=dict)
     command: CommandShape | None = None

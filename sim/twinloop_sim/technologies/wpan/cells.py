@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from twinloop_sim.arrays import Floats, Ints
-from twinloop_sim.engine.mesh import Mesh, Tree
+from twinloop_sim.engine.mesh import Mesh
 from twinloop_sim.engine.network import Network
 from twinloop_sim.errors import LimitError
 from twinloop_sim.limits import MAX_LINKS

@@ -171,7 +171,7 @@ def empty_channel(network: Network) -> Channel:
         fading_shape=network.path_loss.fading_shape,
         noise=from_db(hardware.noise_dbm),
         cochannel=from_db(hardware.cochannel_db),
-        cca_threshold=from_db(hardware.cca_threshold_dbm),
+        cca_threshold=from_db(hardware.cca_threshold_dbm - network.effects.sensing_db),
         senses_carrier=hardware.senses_carrier,
         overlooks_ended_frames=hardware.overlooks_ended_frames,
     )

@@ -70,6 +70,7 @@ class RiotFleet(Firmware):
         self._tallies = {name: Tally(f"{now:.3f}", now) for name in devices}
         self._is_listening = False
         self._next_count = now
+        self._names_by_address: dict[IPv6Address, str] = {}  # kept, as a dead relay is still named
         self._warnings: set[str] = set()
 
     def _post(self, node: str, message: Report | Ack) -> None:
@@ -134,8 +135,7 @@ class RiotFleet(Firmware):
         """The sink's global address if both have one, as in a routed network; else its local."""
         if not (node.interface and self._sink.interface):
             return None
-        is_routed = not all(each.is_link_local for each in node.interface.addresses)
-        return min(self._sink.interface.addresses, key=lambda a: a.is_link_local == is_routed)
+        return min(self._sink.interface.addresses, key=lambda a: a.is_link_local == node.is_routed)
 
     def _send_packet(self, device: int, now: float) -> None:
         node = self._nodes[self._devices[device]]
@@ -183,9 +183,21 @@ class RiotFleet(Firmware):
             node = self._nodes[name]
             if node.is_ready and until > max(node.changed, tally.started):
                 self._post(name, self._report(node, tally, until))
+            node.ask_for_parent()
+
+    def _parent_of(self, node: Node) -> str | None:
+        """The name of a node's parent, or its address if it is none of our nodes."""
+        if node.parent is None:
+            return None
+        for other in self._nodes.values():
+            if other.interface:
+                self._names_by_address |= dict.fromkeys(other.interface.addresses, other.name)
+        return self._names_by_address.get(node.parent, str(node.parent))
 
     def _report(self, node: Node, tally: Tally, time: float) -> Report:
         tally.seq += 1
+        parent = self._parent_of(node)
+        has_own_level = parent in (None, self._sink.name)  # the sink measures only the last hop
         report = Report(
             tally.boot,
             tally.seq,
@@ -194,10 +206,11 @@ class RiotFleet(Firmware):
             sent=tally.sent,
             delivered=tally.delivered,
             latency_ms=tally.latencies_ms[:MAX_LATENCY_SAMPLES],
-            rssi_dbm=median(tally.rssis_dbm) if tally.rssis_dbm else None,
+            rssi_dbm=median(tally.rssis_dbm) if tally.rssis_dbm and has_own_level else None,
             payload_bytes=tally.size_bytes,
             config=node.config,
             config_version=node.version,
+            parent=parent,
         )
         tally.latencies_ms, tally.rssis_dbm = [], []
         return report

@@ -20,6 +20,7 @@ ABILITIES = Abilities(
 _CHECK_EVERY_S = 60.0  # the banner of a reboot can be missed, so the values are read again
 _RETRY_S = 2.0
 _END_OF_IFCONFIG = r"Statistics for IPv6[\s\S]*TX succeeded"
+_END_OF_RPL = r"parent \[addr|instance table:\s+\[ \]|command not found"
 
 _logger = logging.getLogger("twinloop")
 
@@ -45,6 +46,7 @@ class Node:
         self.shell = Shell(write)
         self.interface: output.Interface | None = None
         self.config: Values = {}  # as it was last read from the node
+        self.parent: IPv6Address | None = None  # its link-local address, in a routed network
         self.version = 0
         self.changed = 0.0  # when the config or the version last did
         self._parameters = parameters
@@ -66,6 +68,20 @@ class Node:
     def is_settled(self) -> bool:
         """Whether it is ready, and nothing is about to be set or read."""
         return self.is_ready and 0 < self._next_check < math.inf
+
+    @property
+    def is_routed(self) -> bool:
+        """Whether it has a global address, as a node gets from the root of a mesh."""
+        return bool(self.interface and not all(a.is_link_local for a in self.interface.addresses))
+
+    def ask_for_parent(self) -> None:
+        """Read its parent again, if it is in a mesh. It keeps the last that it was seen to have."""
+
+        def take(answer: str, now: float) -> None:
+            self.parent = output.read_parent(answer) or self.parent
+
+        if self.is_routed:
+            self.shell.ask("rpl", _END_OF_RPL, take)
 
     def sending_to(self, address: IPv6Address) -> str:
         """The command that sends a packet, but for its payload."""

@@ -69,6 +69,18 @@ def _addresses(text: str) -> list[IPv6Address]:
     return addresses
 
 
+def read_parent(text: str) -> IPv6Address | None:
+    """The preferred parent in the output of ``rpl``, which lists it first.
+
+    >>> read_parent("parent [addr: fe80::2 | rank: 512]")
+    IPv6Address('fe80::2')
+    """
+    if found := re.search(r"parent \[addr: ([0-9a-f:]{2,39})", text):
+        with suppress(ValueError):
+            return IPv6Address(found[1])
+    return None
+
+
 def read_interface(text: str) -> Interface | None:
     """The first radio in the output of ``ifconfig`` that has an address."""
     for number, section in re.findall(r"Iface +(\d{1,3})((?:(?!Iface)[\s\S])*)", text):
