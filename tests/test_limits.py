@@ -48,7 +48,7 @@ STATES = "source,load,latency_ms\n" + "".join(f"sim,{n},1\nreal,{n},2\n" for n i
             calibrate_offsets,
         ),
         (
-            "twinloop_services.replay.recordings.MAX_MESSAGES",
+            "twinloop_services.replay.recordings.MAX_SERIAL_LINES",
             (json.dumps(REPORT | {"device": "d"}) + "\n") * 9,
             lambda path: read_recordings([path]),
         ),

@@ -5,13 +5,25 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _cached(dispatcher: Any) -> Any:
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    """Loads a kernel without first setting up the compiler, which takes 0.3 s.
+
+    That is sound only for code that needs nothing of numba's runtime, as a kernel does not.
+    """
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, target_context)
+
+
+def _cached(dispatcher: Any, cache: Any = FunctionCache) -> Any:
     with suppress(RuntimeError):  # with nowhere to write, each process compiles for itself
-        dispatcher.enable_caching()
+        dispatcher._cache = cache(dispatcher.py_func)
     return dispatcher
 
 
@@ -22,7 +34,8 @@ def compiled(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile an entry point. Callers allocate every array, so reference counting is off."""
-    return cast(Function, _cached(njit(nogil=True, error_model="numpy", _nrt=False)(function)))
+    dispatcher = njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    return cast(Function, _cached(dispatcher, _KernelCache))
 
 
 def step(function: Function) -> Function:

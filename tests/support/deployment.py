@@ -44,11 +44,12 @@ class Deployment(ExitStack):
         mqtt="",
         control="",
         topics="",
+        scenario="factory",
     ):
         super().__init__()
         self.config = folder / "twinloop.toml"
         text = f'{settings}\n[mqtt]\nurl = "{mosquitto.url}"\n{mqtt}\n'
-        text += f'[fleets.plant]\nscenario = "factory"\nsurrogate = "sklearn"\n{control}\n'
+        text += f'[fleets.plant]\nscenario = "{scenario}"\nsurrogate = "sklearn"\n{control}\n'
         if kafka:
             self.kafka_settings = kafka.fresh_settings()
             text += (

@@ -59,7 +59,15 @@ def offer_probe(log: TheLog, fleet: Fleet, who: Who) -> View:
 
 @router.get("/jobs/{job}")
 def show_job(log: TheLog, fleet: Fleet, job: str) -> View:
-    """Its `status` is `running`, `done` or `refused`, and its `progress` runs from 0 to 1."""
+    """Its `status` is `running`, `done`, `refused` or `cancelled`. Its `progress` runs to 1."""
+    return views.job_view(log, fleet.name, job)
+
+
+@router.delete("/jobs/{job}")
+def cancel_job(log: TheLog, fleet: Fleet, job: str, who: Who) -> View:
+    """Stop the search that a job waits for. Nothing is advised or changed."""
+    views.job_view(log, fleet.name, job)  # raises if there is none
+    await_answer(log, submit(log, fleet.name, "cancel", job=job, who=who))
     return views.job_view(log, fleet.name, job)
 
 

@@ -21,6 +21,7 @@ from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.simulation.runs import on_this_machine
 from twinloop_sim.simulation.simulation import Simulation
 from twinloop_streams.runtime.fleets import load_twin
+from twinloop_streams.twin.effort import DEFAULT_BUDGET_S
 from twinloop_streams.twin.export import learned_by
 from twinloop_streams.twin.gateway_sites import gateway_sites
 from twinloop_streams.twin.measured_links import Horizon
@@ -46,6 +47,7 @@ class Question(Section):
     seed: int = Field(0, ge=0)
     engine: str = "fast"
     horizon: Horizon = Field("typical", description="the long run, or the last windows")
+    budget_s: float = Field(DEFAULT_BUDGET_S, ge=0.1, le=60, description="about how long to take")
     without: list[str] = Field([], max_length=1_000, description="in a mesh, devices that fail")
 
 

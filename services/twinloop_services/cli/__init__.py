@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that help is instant."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -10,6 +12,7 @@ from twinloop_services.cli import (
     calibrate,
     iotlab,
     offline,
+    process,
     remote,
     running,
     servers,
@@ -77,6 +80,8 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 def main() -> None:
     """Run the command line. An error of Twinloop's own prints one line and exits with 2."""
     warnings.showwarning = _show_warning
+    process.collect_less_often()  # importing would otherwise spend a tenth of its time in that
+    atexit.register(gc.freeze)  # and so would the exit
     try:
         app()
     except Exception as error:

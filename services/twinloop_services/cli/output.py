@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import msgspec
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress, TextColumn
 from rich.table import Table
 
 _PIPED_WIDTH = 120  # columns when there is no terminal; trades folded cells against long lines
@@ -46,10 +46,11 @@ def print_table(rows: Sequence[Sequence[str]], title: str | None = None) -> None
 def progress_bar(doing: str) -> Iterator[Callable[[int, int], None]]:
     """Show a bar while the block runs, if standard error is a terminal.
 
-    It yields a function to call with the steps done and the steps planned.
+    It yields a function to call with the steps done and the steps planned, or 0 if not known.
 
     :param doing: the bar's label, such as "Searching"
     """
-    with Progress(console=err, transient=True, disable=not err.is_terminal) as progress:
+    columns = *Progress.get_default_columns(), TextColumn("{task.completed:,.0f}")
+    with Progress(*columns, console=err, transient=True, disable=not err.is_terminal) as progress:
         task = progress.add_task(doing, total=None)
-        yield lambda done, planned: progress.update(task, completed=done, total=planned)
+        yield lambda done, planned: progress.update(task, completed=done, total=planned or None)

@@ -31,7 +31,6 @@ def _configure_logging() -> None:
 def until_stopped() -> Iterator[None]:
     """Set the process up for a long run. Ctrl-C or SIGTERM ends the block, after its clean-up."""
     _configure_logging()
-    collect_less_often()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         yield

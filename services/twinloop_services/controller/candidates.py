@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from functools import cached_property, partial
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -165,6 +167,7 @@ class Candidates:
     :param pinned: for each device, the values that it would not change
     :param untouchable: the devices that must keep all their values
     :param is_advice: only advice is held to safe steps; an operator may ask for anything
+    :param cancelled: is set by another thread, to end whatever is simulating these candidates
     """
 
     def __init__(
@@ -174,8 +177,10 @@ class Candidates:
         untouchable: Collection[str],
         *,
         is_advice: bool = True,
+        cancelled: Event | None = None,
     ) -> None:
         self.twin = twin
+        self.cancelled = cancelled or Event()
         self.values = _within_abilities(live_values(twin.scenario), twin.definition.abilities)
         self._is_held = {
             name: self._devices_that_keep(name, pinned, untouchable) for name in twin.settings
@@ -207,6 +212,11 @@ class Candidates:
                 for member in self.twin.members
             ]
         )
+
+    def stop_if_cancelled(self) -> None:
+        """Raise ``CancelledError`` if nobody waits for the result any more."""
+        if self.cancelled.is_set():
+            raise CancelledError
 
     @cached_property
     def space(self) -> Space:

@@ -50,6 +50,11 @@ class FleetController:
     def is_searching(self) -> bool:
         return self._searcher.current is not None
 
+    def close(self) -> None:
+        """Tell any search that nobody waits for it."""
+        if search := self._searcher.current:
+            search.cancelled.set()
+
     def flush(self) -> list[Record]:
         """Hand over the records of all that has changed since the last call."""
         return self._journal.flush()

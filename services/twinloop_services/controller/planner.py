@@ -1,5 +1,6 @@
 """One decision: search the calibrated twin, then test the winner on random numbers it never saw."""
 
+import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,7 +17,7 @@ from twinloop_services.controller.candidates import (
 )
 from twinloop_services.controller.link_steps import LinkSteps
 from twinloop_services.controller.polish import polish
-from twinloop_services.controller.records import Control, Fingerprint
+from twinloop_services.controller.records import Control, Fingerprint, Step
 from twinloop_sim.arrays import Floats
 from twinloop_sim.engine.estimate import on_threads, summarise
 from twinloop_sim.engine.network import Settings
@@ -54,6 +55,14 @@ _AT_RISK_SHARE = 0.5
 # A candidate is in dispute if this share of the explanations think that it gains this much.
 _LEAST_SUPPORT = 0.3
 _DISPUTED_GAIN = 0.02
+# What a decision simulates beside its search and its polish, as so many of the search's candidates.
+_FIXED_EVALUATIONS = 200
+_LEAST_BUDGET = 10
+_PROGRESS_PCT = {
+    "searched": 45,
+    "shortlisted": 80,
+    "picked": 95,
+}  # by their usual share of the time
 
 
 @dataclass(frozen=True)
@@ -76,6 +85,7 @@ class Plan:
     leaders: list[Config] = field(default_factory=list)  # where the next search should start
     figures: str = ""  # today's KPIs in words, for a plan to hold
     dispute: Dispute | None = None
+    steps: list[Step] = field(default_factory=list)  # for a large fleet, made while it was at hand
 
     @property
     def reason(self) -> str:
@@ -113,6 +123,7 @@ class _Evaluator:
         self._sampler = Sampler.of_size(self._twin.network, seed, packets, runs)
 
     def _kpis(self, settings: Settings) -> Kpis:
+        self._candidates.stop_if_cancelled()
         kpis = estimate_from(self._twin, list(self._sampler.outcomes(settings))).kpis
         return kpis | {HEADROOM.kpi: self._candidates.headroom_db(settings)}
 
@@ -122,6 +133,7 @@ class _Evaluator:
 
     def run_by_run(self, settings: Settings) -> list[Kpis]:
         """The KPIs of each run on its own, for a paired comparison."""
+        self._candidates.stop_if_cancelled()
         twin = self._twin
         situation = twin.situation(twin.network, settings)
         outcomes = self._sampler.outcomes(settings)
@@ -157,14 +169,35 @@ def plan(
         return Plan(
             "nothing_settable", "this fleet's connector can set nothing that may be advised"
         )
-    shortlist = _shortlist(candidates, control, 3 * seed, leaders, progress)
+    report = progress or (lambda done, planned: None)
+    control = control.model_copy(update={"budget": _affordable_budget(candidates, control)})
+
+    def report_search(done: int, planned: int) -> None:
+        report(_PROGRESS_PCT["searched"] * done // planned, 100)
+
+    shortlist = _shortlist(candidates, control, 3 * seed, leaders, report_search)
+    report(_PROGRESS_PCT["shortlisted"], 100)
     winner, dispute = _pick_winner(candidates, shortlist, harmful, 3 * seed + 1)
+    report(_PROGRESS_PCT["picked"], 100)
     comparison = _compare_with_today(candidates, winner, shortlist.scale, 3 * seed + 2)
 
     targets = candidates.targets(winner)
     if not targets or comparison.gain <= max(comparison.noise, _least_gain(comparison, control)):
         return replace(_plan_to_hold(comparison, shortlist.leaders), dispute=dispute)
     return _plan_to_change(comparison, targets, shortlist.leaders)
+
+
+def _affordable_budget(candidates: Candidates, control: Control) -> int:
+    """How many configurations a search may try in ``search_s``. Only a large fleet's are timed."""
+    twin = candidates.twin
+    if not twin.sample:
+        return control.budget
+    evaluator = _Evaluator(candidates, 0, _SEARCH_PACKETS, _SEARCH_RUNS)
+    evaluator.evaluate([twin.settings])  # the first also lays out the site
+    started = time.perf_counter()
+    evaluator.evaluate([twin.settings] * _BATCH)
+    affordable = control.search_s * _BATCH / (time.perf_counter() - started)
+    return int(np.clip((affordable - _FIXED_EVALUATIONS) / 2, _LEAST_BUDGET, control.budget))
 
 
 def _shortlist(

@@ -29,6 +29,7 @@ class Control(Section):
     dwell_s: float = Field(600.0, ge=0, le=1e8)  # between one change and the next
     waves: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field((0.1, 0.4, 1.0), max_length=10)
     budget: int = Field(100, ge=10, le=MAX_BUDGET)  # configurations searched; as many are polished
+    search_s: float = Field(30.0, ge=1, le=3_600)  # a large fleet's budget is cut to fit this time
     min_gain: float = Field(0.005, ge=0, le=1)  # of TOPSIS score
     per_device: bool = True  # LoRaWAN: settings may differ by link budget
     surrogate: Literal["gpytorch", "sklearn"] | None = None
@@ -181,19 +182,20 @@ class Request(Struct, frozen=True):
 
     id: str
     fleet: str
-    action: Literal["optimize", "probe", "create", "approve", "abort"]
+    action: Literal["optimize", "probe", "create", "approve", "abort", "cancel"]
     expires: float  # by the wall clock; a request that waited too long must not surprise anyone
     rollout: int = 0
     config: dict[str, Any] = {}
     reason: str = ""
     who: str = "operator"
+    job: str = ""  # the one to cancel
 
 
 class Job(Struct):
     """How a request is getting on."""
 
     id: str
-    status: Literal["running", "done", "refused"]
+    status: Literal["running", "done", "refused", "cancelled"]
     progress: float = 0.0
     reason: str | None = None
     rollout: int | None = None

@@ -61,6 +61,7 @@ class RequestHandler:
             "create": self._create,
             "approve": self._approve,
             "abort": self._abort,
+            "cancel": self._cancel,
         }
         job = Job(request.id, "done", progress=1.0)
         try:
@@ -91,6 +92,13 @@ class RequestHandler:
             search = self._searcher.begin(view, Trigger("request", "a search was requested"))
         search.jobs.append(job)
 
+    def _cancel(self, request: Request, view: FleetView, _: Job) -> None:
+        """End the search that a job waits for."""
+        search = self._searcher.current
+        if search is None or all(job.id != request.job for job in search.jobs):
+            raise ConflictError("that job is not running")
+        self._searcher.cancel(view, f"{_named(request)} cancelled the search")
+
     def _probe(self, _: Request, view: FleetView, job: Job) -> None:
         """Propose a change that is made only to be measured."""
         self._require_ready(view)
@@ -105,8 +113,8 @@ class RequestHandler:
         """Make a rollout of the operator's own values."""
         self._require_ready(view)
         _require_steerable(view)
-        twin = view.twin
-        untouchable = left_alone(view, self._state)
+        twin = view.whole.twin
+        untouchable = left_alone(view.whole, self._state)
         check_abilities(request.config, twin.definition.abilities)
         # An operator may ask a pinned device again.
         candidates = Candidates(twin, pinned={}, untouchable=untouchable, is_advice=False)
@@ -124,8 +132,8 @@ class RequestHandler:
                 f"every device that can be changed already has these values, or may not{others}"
             )
         reason = request.reason or f"{_named(request)} asked for it"
-        before = forecast(twin, twin.settings)
-        predicted = forecast(twin, settings)
+        before = forecast(view.twin, view.twin.settings)
+        predicted = forecast(view.twin, settings_with(view.twin, targets))
         plan = Plan("requested", reason, before, predicted, targets)
         for device in targets:
             self._state.pinned.pop(device, None)
@@ -138,7 +146,9 @@ class RequestHandler:
         _require_steerable(view)
         if view.pause:
             raise ConflictError("the fleet is paused; resume it first")
-        present = {member.name for member in view.twin.members} - left_alone(view, self._state)
+        present = {member.name for member in view.whole.twin.members} - left_alone(
+            view.whole, self._state
+        )
         targets = {step.device: step.target for step in rollout.steps if step.device in present}
         if not targets:
             raise ConflictError("none of its devices is reporting")
@@ -151,7 +161,7 @@ class RequestHandler:
             self._journal.record_decision(view, "request", "abort", "out_of_date", why, rollout.id)
             raise ConflictError(why)
         # The steps are made afresh, so that a rollback goes back to today's values.
-        rollout.steps = make_steps(view.twin, targets, seed=rollout.id)
+        rollout.steps = make_steps(view.whole.twin, targets, seed=rollout.id)
         rollout.is_approved = True
         self._rollouts.start(rollout, view)
         why = f"{_named(request)} approved it"

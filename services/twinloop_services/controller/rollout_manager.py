@@ -71,7 +71,7 @@ class RolloutManager:
             created=view.now,
             reason=reason,
             change=describe(plan.targets),
-            steps=make_steps(view.twin, plan.targets, seed=number),
+            steps=plan.steps or make_steps(view.whole.twin, plan.targets, seed=number),
             before=plan.before,
             predicted=plan.predicted,
             is_probe=is_probe,
@@ -94,7 +94,7 @@ class RolloutManager:
         may_act &= not view.pause and (
             view.control.is_open(view.now) or bool(owed and owed.is_approved)
         )
-        if not (owed and may_act) or self.proposed or not (steps := due_steps(owed, view)):
+        if not (owed and may_act) or self.proposed or not (steps := due_steps(owed, view.whole)):
             return False
         self._state.rollouts += 1
         targets = {step.device: step.target for step in steps}

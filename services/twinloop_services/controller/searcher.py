@@ -2,9 +2,12 @@
 
 from concurrent.futures import Executor, Future
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
+from threading import Event
 
 from twinloop_services.controller.candidates import Candidates
+from twinloop_services.controller.groups import for_whole_fleet
 from twinloop_services.controller.journal import Journal
 from twinloop_services.controller.planner import Plan, plan
 from twinloop_services.controller.probes import choose_probe
@@ -15,8 +18,6 @@ from twinloop_services.controller.triggers import Trigger
 from twinloop_services.controller.view import FleetView
 from twinloop_sim.errors import ConflictError, TwinloopError
 
-# The share of a job's progress that the search fills. The rest is for checking its finalists.
-_SEARCH_SHARE = 0.9
 _MOST_PROBES = 2  # from one drift to the next, as each costs every device two commands
 
 
@@ -26,6 +27,7 @@ class Search:
 
     future: "Future[Plan]"
     trigger: Trigger
+    cancelled: Event
     jobs: list[Job] = field(default_factory=list)
 
 
@@ -57,9 +59,22 @@ class Searcher:
         control = control.model_copy(update={"min_gain": least_gain})
         may_probe = trigger.kind != "request" and state.probes < _MOST_PROBES
 
+        cancelled = Event()
+        state_then = copy(state)
+
         def search() -> Plan:
+            found = search_twin()
+            if (
+                not (found.targets and view.twin.sample) or found.code == "probe"
+            ):  # only it is learned
+                return found
+            whole = view.whole
+            others = Candidates(whole.twin, pinned, left_alone(whole, state_then), is_advice=False)
+            return for_whole_fleet(found, view.twin, others, {*untouchable, *pinned})
+
+        def search_twin() -> Plan:
             try:
-                candidates = Candidates(view.twin, pinned, untouchable)
+                candidates = Candidates(view.twin, pinned, untouchable, cancelled=cancelled)
                 found = plan(
                     candidates,
                     control,
@@ -77,8 +92,19 @@ class Searcher:
             return found
 
         self._progress = 0.0
-        self.current = Search(self._executor.submit(search), trigger)
+        self.current = Search(self._executor.submit(search), trigger, cancelled)
         return self.current
+
+    def cancel(self, view: FleetView, why: str) -> None:
+        """End the search under way. The next begins only after the dwell time, or on request."""
+        search, self.current = self.current, None
+        assert search is not None
+        search.cancelled.set()
+        state = self._journal.state
+        state.dwell_until = max(state.dwell_until, view.now + view.control.dwell_s)
+        decision = self._journal.record_decision(view, "request", "hold", "cancelled", why)
+        for job in search.jobs:
+            self._journal.save_job(Job(job.id, "cancelled", job.progress, why, None, decision))
 
     def follow(self, search: Search, view: FleetView) -> None:
         """Report the progress of a search or, once it has ended, act on its result."""
@@ -94,7 +120,7 @@ class Searcher:
             )
 
     def _note_progress(self, done: int, planned: int) -> None:
-        self._progress = _SEARCH_SHARE * done / planned
+        self._progress = done / planned
 
     def _report_progress(self, search: Search) -> None:
         for job in search.jobs:

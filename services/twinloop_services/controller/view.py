@@ -9,7 +9,7 @@ from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.fleet_stage.stage import is_live, usual_window_s
 from twinloop_streams.log.catalogue import CALIBRATION, DEVICE_STATE
 from twinloop_streams.log.protocol import Log
-from twinloop_streams.runtime.fleets import load_twin, load_windows
+from twinloop_streams.runtime.fleets import load_twin, load_whole_twin, load_windows
 from twinloop_streams.twin.calibration import FleetDefinition, Window
 from twinloop_streams.twin.obstacles import obstacle_of
 from twinloop_streams.twin.twin import Twin
@@ -38,6 +38,17 @@ class FleetView:
     def twin(self) -> Twin:
         """The fleet's calibrated twin."""
         return load_twin(self._log, self.definition)
+
+    @property
+    def whole(self) -> "FleetView":
+        """The view with every device, where ``twin`` has only a sample. That takes seconds."""
+        return self._whole if self.twin.sample else self
+
+    @cached_property
+    def _whole(self) -> "FleetView":
+        view = FleetView(self._log, self.definition, self.now)
+        view.twin = load_whole_twin(self._log, self.definition)
+        return view
 
     @cached_property
     def window_s(self) -> float:

@@ -121,7 +121,9 @@ class ControllerWorker:
         return self._requests.lag()
 
     def close(self) -> None:
-        """Wait for the running search, cancel those that are queued, and stop reading."""
+        """Cancel the searches, and stop reading."""
+        for fleet in self._fleets.values():
+            fleet.close()
         self._searches.shutdown(cancel_futures=True)
         self._requests.close()
         if self._notifier:

@@ -162,7 +162,7 @@ class EmulatedFleet:
         network = outcome.network
         hardware = network.scenario.hardware
         highest_snr_db = network.scenario.radio.emulated.highest_snr_db
-        level_dbm = self._draw_levels_dbm(outcome)
+        level_dbm = draw_levels_dbm(outcome, self._random)
         names = [*self.devices, None, "gateway"]  # where the two rows below zero find them
         for row, (first, end) in enumerate(pairwise(outcome.first_latency)):
             sample: dict[str, Any] = {
@@ -181,15 +181,16 @@ class EmulatedFleet:
                     sample["snr_db"] = round(min(snr_db, highest_snr_db), 1)
             yield sample
 
-    def _draw_levels_dbm(self, outcome: Outcome) -> Floats:
-        """Draw for each device the signal level of a frame that arrived.
 
-        A receiver sees only such frames, so the fading is drawn from above its sensitivity.
-        """
-        network = outcome.network
-        loss_db = outcome.routes.loss_db if outcome.routes else network.loss_db.min(axis=1)
-        mean_dbm = outcome.tx_power_dbm - loss_db
-        margin_db = mean_dbm - network.sensitivity_dbm(outcome.settings)
-        arrival_chance = ndtr(margin_db / np.maximum(network.fading_db, _LEAST_FADING_DB))
-        quantile = np.maximum(arrival_chance * self._random.random(len(network)), _LEAST_CHANCE)
-        return mean_dbm - network.fading_db * ndtri(quantile)
+def draw_levels_dbm(outcome: Outcome, random: np.random.Generator) -> Floats:
+    """Draw for each device the signal level of a frame that arrived.
+
+    A receiver sees only such frames, so the fading is drawn from above its sensitivity.
+    """
+    network = outcome.network
+    loss_db = outcome.routes.loss_db if outcome.routes else network.loss_db.min(axis=1)
+    mean_dbm = outcome.tx_power_dbm - loss_db
+    margin_db = mean_dbm - network.sensitivity_dbm(outcome.settings)
+    arrival_chance = ndtr(margin_db / np.maximum(network.fading_db, _LEAST_FADING_DB))
+    quantile = np.maximum(arrival_chance * random.random(len(network)), _LEAST_CHANCE)
+    return mean_dbm - network.fading_db * ndtri(quantile)

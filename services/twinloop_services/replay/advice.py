@@ -14,7 +14,7 @@ from twinloop_services.controller.worker import ControllerWorker
 from twinloop_sim.kpis import format_kpis
 from twinloop_sim.radio.parameters import Config, format_config
 from twinloop_streams.clock import ManualClock
-from twinloop_streams.log.catalogue import DEVICE_STATE
+from twinloop_streams.log.catalogue import DEVICE_STATE, MEMBERS
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.causes import causes_of
@@ -120,3 +120,23 @@ def recommend(twin: Twin, advice: Advice) -> Iterator[Recommendation]:
         action = f"set {format_config(changes)}" if changes else "keep its settings"
         reason = f"{action}: {'; '.join(remarks)}"
         yield Recommendation(member.name, calibration.fleet, today | changes, changes, reason)
+
+
+def recommend_outside_sample(log: Log, twin: Twin, advice: Advice) -> Iterator[Recommendation]:
+    """The advice for the other devices of a large fleet, which follow those of its sample."""
+    assert twin.sample is not None
+    fleet = twin.calibration.fleet
+    for member in MEMBERS.values(log, f"{fleet}/"):
+        if member.name in twin.sample.places_m:
+            continue
+        changes = advice.targets.get(member.name, {})
+        action = f"set {format_config(changes)}" if changes else "keep its settings"
+        remarks = [
+            "it goes by a sampled device with a link like its own"
+            if advice.targets
+            else advice.finding
+        ]
+        if losses := str(causes_of(member.link) or ""):
+            remarks.append(f"it loses frames to: {losses}")
+        config = twin.default_config | member.summary.profile.config | changes
+        yield Recommendation(member.name, fleet, config, changes, f"{action}: {'; '.join(remarks)}")

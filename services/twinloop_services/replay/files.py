@@ -23,9 +23,10 @@ def replay_files(
     """Without a scenario, a recording of one mapped fleet takes that fleet's own."""
     settings = load_settings(config, {})
     mappings = [each for each in settings.connectors().values() if isinstance(each, Mapped)]
-    recording = read_recordings(files, settings.replay, mappings)
-    fleets = {message.fleet for message in recording.messages}
+    recording = read_recordings(files, settings.replay, mappings, progress)
     for mapped in mappings:
-        if fleets == {mapped.fleet} and (source := settings.fleets[mapped.fleet].scenario):
+        if recording.fleets == {mapped.fleet} and (
+            source := settings.fleets[mapped.fleet].scenario
+        ):
             scenario = scenario or load_scenario(source)
     return replay(recording, scenario, progress, what_ifs=what_ifs)

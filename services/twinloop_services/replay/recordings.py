@@ -19,14 +19,17 @@ from twinloop_services.connectors.mapped.connector import Mapped
 from twinloop_services.connectors.native.messages import decode_device_message
 from twinloop_services.connectors.registry import connector_of_event
 from twinloop_services.replay.entries import entries_of, unwrapped
+from twinloop_services.replay.spool import Spool
 from twinloop_sim.errors import InputError, LimitError
 from twinloop_sim.files.times import parse_time
+from twinloop_sim.search.base import Progress
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.names import check_name
 from twinloop_streams.twin.notices import Notice
 
-# A recording is held in memory to be sorted, so its size is bounded.
-MAX_MESSAGES = 2_000_000
+# The packets of a serial log are matched in memory, so its size is bounded.
+MAX_SERIAL_LINES = 2_000_000
+_PROGRESS_EVERY = 10_000  # messages
 # The fleet of messages that do not name one.
 DEFAULT_FLEET = "replay"
 _FIRST_NUMBERS = 3  # that a restarted device may be first heard with
@@ -41,13 +44,41 @@ _LATEST_TIME = 4.1e9  # just before 2100
 class Recording:
     """The usable messages of some files, and an account of the rest."""
 
-    messages: list[Telemetry] = field(default_factory=list)  # in order of time
+    # In order of time. A long recording is kept on disk.
+    messages: list[Telemetry] | Spool = field(default_factory=list)
+    fleets: set[str] = field(default_factory=set)
     ignored: int = 0  # events that are not uplinks, and commands
     rejected: int = 0
     packet_logs: set[str] = field(default_factory=set)  # fleets whose lines are their packets
     problems: list[str] = field(default_factory=list)  # the first few
     notices: list[Notice] = field(default_factory=list)  # of what serial logs show, or cannot
-    applications: dict[int, str] = field(default_factory=dict)  # by message, while files are read
+
+
+@dataclass
+class _Reading:
+    """A recording whose files are being read."""
+
+    recording: Recording
+    mappings: Sequence[Mapped]
+    progress: Progress | None
+    spool: Spool = field(default_factory=Spool)
+    applications_of: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+
+    def add(self, message: Telemetry, application: str = "") -> None:
+        """Take one usable message."""
+        self.recording.fleets.add(message.fleet)
+        if application:
+            self.applications_of[message.device].add(application)
+        self.spool.add(message, application)
+        if self.progress and len(self.spool) % _PROGRESS_EVERY == 0:
+            self.progress(len(self.spool), 0)
+
+    def told_apart(self, message: Telemetry, application: str) -> Telemetry:
+        """An id that several applications have becomes ``id@application``."""
+        if not application or len(self.applications_of[message.device]) == 1:
+            return message
+        name = check_name("device", f"{message.device}@{application}")
+        return structs.replace(message, device=name)
 
 
 def _native(record: dict[str, Any], body: dict[str, Any], time: float) -> Telemetry | None:
@@ -139,10 +170,9 @@ class _Restarts:
         return structs.replace(message, report=structs.replace(report, boot=boot))
 
 
-def _add_entries(
-    recording: Recording, path: Path, mappings: Sequence[Mapped]
-) -> tuple[list[Line], str | None]:
+def _add_entries(reading: _Reading, path: Path) -> tuple[list[Line], str | None]:
     """Add a file's messages. Return its serial lines, and its first problem if it had any."""
+    recording = reading.recording
     serial_lines: list[Line] = []
     first_problem = None
     last_time, restarts = 0.0, _Restarts()
@@ -155,7 +185,7 @@ def _add_entries(
                 time, node, text = serial_line
                 message = SerialAgents(DEFAULT_FLEET).decode(node, text.encode(), time)
             else:
-                message, application = _decode(entry, last_time, mappings)
+                message, application = _decode(entry, last_time, reading.mappings)
         except (InputError, OverflowError) as error:
             first_problem = first_problem or f"{place}: {error}"
             recording.rejected += 1
@@ -164,53 +194,42 @@ def _add_entries(
             continue
         if message and (message.report or message.ack):
             last_time = message.received
-            if application:
-                recording.applications[len(recording.messages)] = application
-            recording.messages.append(message if serial_line else restarts.renamed(message))
+            reading.add(message if serial_line else restarts.renamed(message), application)
         else:
             recording.ignored += 1
-        if len(recording.messages) + len(serial_lines) > MAX_MESSAGES:
-            raise LimitError(f"{path}: a replay takes at most {MAX_MESSAGES:,} messages")
+        if len(serial_lines) > MAX_SERIAL_LINES:
+            raise LimitError(f"{path}: a serial log may have at most {MAX_SERIAL_LINES:,} lines")
     return serial_lines, first_problem
 
 
-def _tell_namesakes_apart(recording: Recording) -> None:
-    """An id that several applications have becomes ``id@application``."""
-    messages, applications_of = recording.messages, defaultdict(set)
-    for place, application in recording.applications.items():
-        applications_of[messages[place].device].add(application)
-    for place, application in recording.applications.items():
-        if len(applications_of[device := messages[place].device]) > 1:
-            name = check_name("device", f"{device}@{application}")
-            messages[place] = structs.replace(messages[place], device=name)
-    recording.applications = {}
-
-
-def _add_packet_log(recording: Recording, serial_lines: list[Line], patterns: Patterns) -> None:
+def _add_packet_log(reading: _Reading, serial_lines: list[Line], patterns: Patterns) -> None:
     """Make reports of serial lines that hold none, by counting the packets that they tell of."""
     first_time, _, _ = serial_lines[0]
     packets, notices = count_packets(serial_lines, patterns, DEFAULT_FLEET, first_time)
+    for packet in packets:
+        reading.add(packet)
+    recording = reading.recording
     recording.notices += notices
-    recording.messages += packets
     recording.ignored -= len(packets)
     recording.packet_logs.add(DEFAULT_FLEET)
 
 
-def _add_file(
-    recording: Recording, path: Path, patterns: Patterns | None, mappings: Sequence[Mapped]
-) -> None:
-    count_before = len(recording.messages)
-    serial_lines, first_problem = _add_entries(recording, path, mappings)
+def _add_file(reading: _Reading, path: Path, patterns: Patterns | None) -> None:
+    count_before = len(reading.spool)
+    serial_lines, first_problem = _add_entries(reading, path)
     hint = f" ({first_problem})" if first_problem else ""
-    if serial_lines and len(recording.messages) == count_before:
-        _add_packet_log(recording, serial_lines, patterns or Patterns())
+    if serial_lines and len(reading.spool) == count_before:
+        _add_packet_log(reading, serial_lines, patterns or Patterns())
         hint = "; no line matches `sent` under [replay] in the configuration"
-    if len(recording.messages) == count_before:
+    if len(reading.spool) == count_before:
         raise InputError(f"{path}: holds no uplink or report{hint}")
 
 
 def read_recordings(
-    paths: Iterable[Path], patterns: Patterns | None = None, mappings: Sequence[Mapped] = ()
+    paths: Iterable[Path],
+    patterns: Patterns | None = None,
+    mappings: Sequence[Mapped] = (),
+    progress: Progress | None = None,
 ) -> Recording:
     """Read files of telemetry into one recording, in order of time.
 
@@ -218,10 +237,12 @@ def read_recordings(
 
     :param patterns: how to recognise packets in the serial log of firmware without our agent
     :param mappings: for devices with their own topics and JSON
+    :param progress: is told how many messages have been read, out of 0, as the total is not known
     """
-    recording = Recording()
+    reading = _Reading(Recording(), mappings, progress)
     for path in paths:
-        _add_file(recording, path, patterns, mappings)
-    _tell_namesakes_apart(recording)
-    recording.messages.sort(key=lambda message: message.received)
-    return recording
+        _add_file(reading, path, patterns)
+    spool = reading.spool
+    spool.finish = reading.told_apart
+    reading.recording.messages = spool if spool.is_on_disk else list(spool)
+    return reading.recording

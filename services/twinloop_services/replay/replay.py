@@ -9,27 +9,29 @@ import msgspec
 
 from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import Control
-from twinloop_services.replay.advice import Advice, Recommendation, ask_controller, recommend
+from twinloop_services.replay.advice import (
+    Advice,
+    Recommendation,
+    ask_controller,
+    recommend,
+    recommend_outside_sample,
+)
+from twinloop_services.replay.learning import learn_from
 from twinloop_services.replay.recordings import Recording
 from twinloop_sim.kpis import Intervals, Kpis, format_kpis
 from twinloop_sim.radio.parameters import Config, format_config
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.search.base import Progress
 from twinloop_sim.tabular import Tabular
-from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS, TELEMETRY
+from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS
 from twinloop_streams.log.protocol import Log
 from twinloop_streams.log.sqlite import SqliteLog
 from twinloop_streams.runtime.fleets import load_twin
-from twinloop_streams.runtime.workers import DeviceWorker, FleetWorker, drain
 from twinloop_streams.twin.calibration import FleetDefinition
 from twinloop_streams.twin.causes import Causes, NamedOutage, causes_of, fleet_causes, name_outages
 from twinloop_streams.twin.notices import Notice, fleet_notices
 from twinloop_streams.twin.twin import Twin
 from twinloop_streams.twin.what_if import what_if
-
-# Messages put in the log between runs of the stages. More would cost fewer commits, but show
-# progress less often.
-_BATCH = 500
 
 
 @dataclass(frozen=True)
@@ -123,18 +125,6 @@ def _counts(log: Log, packet_logs: set[str]) -> Iterator[DeviceCount]:
         )
 
 
-def _learn(log: Log, recording: Recording, progress: Progress | None) -> None:
-    """Pass the recording through the device stage and the fleet stage."""
-    messages = recording.messages
-    stages = (DeviceWorker(log), FleetWorker(log))
-    for first in range(0, len(messages), _BATCH):
-        batch = messages[first : first + _BATCH]
-        log.append([TELEMETRY.record(f"{each.fleet}/{each.device}", each) for each in batch])
-        drain(*stages)
-        if progress:
-            progress(first + len(batch), len(messages))
-
-
 def _twins(log: Log) -> list[Twin]:
     """The twins of the fleets that have devices, the largest first."""
 
@@ -190,9 +180,9 @@ def replay(
     :param what_ifs: settings to predict the long run for, each laid over every device's own
     """
     with closing(SqliteLog()) as log:
-        for fleet in {message.fleet for message in recording.messages}:
+        for fleet in recording.fleets:
             define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
-        _learn(log, recording, progress)
+        learn_from(recording, log, progress)
         twins = _twins(log)
         answers = [_answer(twins[0], config) for config in what_ifs]
 
@@ -204,6 +194,8 @@ def replay(
             verdicts[fleet] = _verdict(twin, advice)
             if twin.members:
                 recommendations += recommend(twin, advice)
+            if twin.sample:
+                recommendations += recommend_outside_sample(log, twin, advice)
         largest = next(iter(verdicts.values()))
         return Replayed(
             devices=list(_counts(log, recording.packet_logs)),

@@ -28,6 +28,7 @@ class Levels:
     analytic: int = 0
     analytic_error_pct: float | None = None  # in points of delivery, before it was corrected
     caution: str | None = None
+    sampled_from: int | None = None  # the devices that those simulated stand for, if a sample
 
 
 @dataclass(frozen=True)

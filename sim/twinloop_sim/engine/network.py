@@ -109,6 +109,7 @@ class Network:
     effects: Effects = field(default_factory=Effects)
     rivals: tuple[Rival, ...] = ()  # where there are several runs, they take turns at these
     mesh: Mesh | None = None  # None if every device sends straight to a gateway
+    crowd: float = 1.0  # if it is a sample: how many devices share the air for each of its own
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, site_seed: int = 0) -> "Network":

@@ -1,6 +1,7 @@
 """Where devices and gateways stand when the scenario gives only their number."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -51,7 +52,18 @@ def place_gateways_m(scenario: Scenario) -> Floats:
         return np.zeros((1, 3))
     if count > _MANY_GATEWAYS and scenario.devices.positions_m is None:
         return sunflower_m(count, scenario.devices.radius_m or 0.0)
-    devices_m = place_devices_m(scenario.devices)
+    devices = scenario.devices
+    if devices.positions_m is None:
+        return _centres_in_disc_m(devices.number, devices.radius_m or 0.0, count).copy()
+    return _centres_of_thinned_m(place_devices_m(devices), count)
+
+
+@lru_cache(maxsize=16)  # a live twin asks again in every window
+def _centres_in_disc_m(devices: int, radius_m: float, count: int) -> Floats:
+    return _centres_of_thinned_m(sunflower_m(devices, radius_m), count)
+
+
+def _centres_of_thinned_m(devices_m: Floats, count: int) -> Floats:
     most_devices = max(_CLUSTERED_DEVICES, _CLUSTERED_DEVICES_PER_GATEWAY * count)
     stride = math.ceil(len(devices_m) / most_devices)
     return _cluster_centres_m(devices_m[::stride], count)

@@ -7,7 +7,7 @@ A new one subclasses ``Technology``, fills in the abstract methods, and is passe
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
@@ -81,6 +81,9 @@ class Technology(Protocol):
     # then explains losses by rival sites, and not by two plain chances of interference.
     has_site_effects: bool = False
     has_routing: bool = False  # whether devices can forward each other's packets
+    # How a sample can stand for a large fleet: as some whole cells that never affect the others, or
+    # as single devices, if ``run`` gives them a network's ``crowd``. With neither, none is taken.
+    sampling: Literal["cells", "crowd"] | None = None
 
     # Scenarios
 

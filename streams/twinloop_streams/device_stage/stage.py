@@ -1,7 +1,6 @@
 """The device stage: plain code, with no I/O and no clock. Repeating an input changes nothing."""
 
 from collections.abc import Mapping
-from copy import copy
 from typing import Any
 
 from msgspec import structs
@@ -235,7 +234,7 @@ def _update_profile(state: DeviceState, report: Report, region: str | None) -> N
 def _take_told(state: DeviceState, told: Told) -> list[Summary]:
     """Take on what a server says. The fleet stage hears of it at once, if it knows the device."""
     profile = state.profile
-    before = copy(profile)
+    before = structs.replace(profile)
     state.name = told.name or state.name
     state.downlink_problem = told.problem or state.downlink_problem
     if told.battery_pct is not None:
@@ -283,7 +282,7 @@ def _take_config(
     """
     profile = state.profile
     version = profile.config_version if version is None else version
-    if not config and version == profile.config_version:
+    if version == profile.config_version and (not config or config == profile.config):
         return []
     merged = profile.config
     if config and config != merged:
@@ -325,35 +324,38 @@ def _is_window_full(state: DeviceState, window_s: float) -> bool:
     return max(now.sent - then.sent, now.reports - then.reports) >= WINDOW_PACKETS
 
 
-def _means(window: Evidence) -> dict[str, float]:
-    """The mean of each measure that the window has evidence of."""
-    delivered = min(window.delivered, window.packets_with_known_fate)
-    ratios = {
-        "delivery_pct": (100 * delivered, window.packets_with_known_fate),
-        "latency_ms": (window.latency_sum_ms, window.latencies),
-        "power_mw": (1e3 * window.energy_j, window.metered_s),
-        "rssi_dbm": (window.rssi_sum_dbm, window.rssi_samples),
-        "snr_db": (window.snr_sum_db, window.snr_samples),
-    }
-    return {name: part / whole for name, (part, whole) in ratios.items() if whole > 1e-9}
+def _means(now: Evidence, then: Evidence) -> dict[str, float]:
+    """The mean of each measure that there is evidence of between two moments."""
+    means = {}
+    if packets := now.packets_with_known_fate - then.packets_with_known_fate:
+        means["delivery_pct"] = 100 * min(now.delivered - then.delivered, packets) / packets
+    if samples := now.latencies - then.latencies:
+        means["latency_ms"] = (now.latency_sum_ms - then.latency_sum_ms) / samples
+    if (seconds := now.metered_s - then.metered_s) > 1e-9:
+        means["power_mw"] = 1e3 * (now.energy_j - then.energy_j) / seconds
+    if samples := now.rssi_samples - then.rssi_samples:
+        means["rssi_dbm"] = (now.rssi_sum_dbm - then.rssi_sum_dbm) / samples
+    if samples := now.snr_samples - then.snr_samples:
+        means["snr_db"] = (now.snr_sum_db - then.snr_sum_db) / samples
+    return means
 
 
 def _summarise(state: DeviceState) -> Summary:
     """Close the open window, and return its summary."""
     now = state.evidence
-    latest = _means(now - state.summarised)
+    latest = _means(now, state.summarised)
     if "delivery_pct" in latest:
         state.delivery_pct.learn(latest["delivery_pct"])
     state.power_mw = latest.get("power_mw", state.power_mw)
     state.summaries += 1
-    state.summarised = copy(now)
+    state.summarised = structs.replace(now)
     summary = Summary(
         fleet=state.fleet,
         device=state.device,
         number=state.summaries,
         received=state.last_seen,
         epoch=state.epoch,
-        profile=copy(state.profile),
+        profile=structs.replace(state.profile),
         evidence=state.summarised,
         shifts=state.rssi.shifts + state.snr.shifts,
         latest=latest,

@@ -11,10 +11,11 @@ from twinloop_sim.kpis import Kpis, warp
 from twinloop_streams.device_stage.state import Evidence
 from twinloop_streams.fleet_stage import physics
 from twinloop_streams.fleet_stage.explaining import explain_window
-from twinloop_streams.fleet_stage.frames import learn_frames
+from twinloop_streams.fleet_stage.frames import learn_frames, learn_outside_sample
 from twinloop_streams.fleet_stage.hops import learn_hops
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.fleet_stage.panel import panel_of
+from twinloop_streams.fleet_stage.sampling import LARGEST_WHOLE_FLEET, update_sample
 from twinloop_streams.fleet_stage.sanity import set_nonsense_aside
 from twinloop_streams.fleet_stage.traffic import learn_rate
 from twinloop_streams.fleet_stage.watching import (
@@ -57,25 +58,33 @@ def learn_window(
     calibration: Calibration | None,
     members: Sequence[Member],
     now: float,
-) -> tuple[Calibration, Window]:
-    """Score and learn the members' open window. Returns the calibration and the closed window.
+) -> tuple[Calibration, Window, list[Member]]:
+    """Score and learn the members' open window.
 
-    The members are updated in place.
+    Returns the calibration, the closed window, and the members whose links or currents were
+    learned. All are updated in place.
 
     :param calibration: what was learned so far, or None before the first window
     """
-    set_nonsense_aside(members, scenario_of(definition, members))
+    calibration = calibration or Calibration(definition.name)
+    scenario = scenario_of(definition, members[:: len(members) // LARGEST_WHOLE_FLEET + 1])
+    whole = Measured(members)
+    set_nonsense_aside(whole, scenario)
     for member in members:
         if member.pending:
             learn_rate(member, member.pending)
+    update_sample(calibration, scenario, members)
     twin = Twin(definition, calibration, members, "now")
     calibration = twin.calibration
     measured = Measured(twin.members)
     observed = observed_kpis(measured.total)
     number = calibration.version + 1
+    taught = twin.members
     try:
         check_technology(twin.scenario, twin.members)
         predicted, uncalibrated, drift = _score_then_learn(twin, measured, observed)
+        if twin.sample:
+            taught = [*taught, *learn_outside_sample(twin, members)]
         calibration.fault = None
     except (ValueError, ArithmeticError) as error:  # one fleet's trouble must not stop the rest
         predicted = Estimate({}, {})
@@ -87,14 +96,14 @@ def learn_window(
     window = Window(
         number=number,
         time=now,
-        cohorts=measured.cohorts(),
-        observed=observed,
+        cohorts=whole.cohorts(),
+        observed=observed_kpis(whole.total),
         predicted=predicted.kpis,
         intervals=predicted.intervals,
         uncalibrated=uncalibrated,
         drift=drift,
     )
-    return calibration, window
+    return calibration, window, taught
 
 
 def _score_then_learn(

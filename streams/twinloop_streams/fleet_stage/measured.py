@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
-from msgspec.structs import astuple
 
 from twinloop_sim.arrays import Bools, Floats
 from twinloop_sim.kpis import Kpis
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.device_stage.state import Evidence
+from twinloop_streams.device_stage.state import Evidence, values_of
 from twinloop_streams.twin.calibration import Cohort, Member
 from twinloop_streams.twin.sampler import Rates
 
@@ -21,12 +21,16 @@ class Measured:
     """
 
     def __init__(self, members: Sequence[Member], chosen: Bools | None = None) -> None:
-        nothing = astuple(Evidence())
-        rows = [astuple(member.pending) if member.pending else nothing for member in members]
-        self._members = members
-        self._table = np.array(rows, float)
-        if chosen is not None:
-            self._table[~chosen] = 0.0
+        nothing = values_of(Evidence())
+        rows = [values_of(member.pending) if member.pending else nothing for member in members]
+        self.members = members
+        values = np.fromiter(chain.from_iterable(rows), float, len(rows) * len(nothing))
+        self._table = values.reshape(len(rows), len(nothing))
+        self.leave_out(np.zeros(len(rows), dtype=bool) if chosen is None else ~chosen)
+
+    def leave_out(self, is_left_out: Bools) -> None:
+        """Count these members as having measured nothing."""
+        self._table[is_left_out] = 0.0
         self.total = Evidence(*self._table.sum(axis=0).tolist())
 
     def __getitem__(self, field: str) -> Floats:
@@ -48,7 +52,7 @@ class Measured:
     def cohorts(self) -> list[Cohort]:
         """The evidence, summed for each configuration version."""
         rows = defaultdict(list)
-        for row, member in enumerate(self._members):
+        for row, member in enumerate(self.members):
             if member.pending:
                 rows[member.summary.profile.config_version].append(row)
         return [

@@ -4,6 +4,7 @@ Each is compared with the fleet's median, on ratios that do not differ much betw
 The limits lie far beyond what another link, period or setting can cause.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -26,6 +27,7 @@ _MOST_TRIES = 20.0  # for each frame of a packet; the standards allow 8 or 15
 _VOLTAGE_FACTOR = 8.0
 
 Finding = tuple[str, Bools, str]  # the field, the devices that have it wrong, and what is wrong
+Found = dict[int, dict[str, str]]  # by row, each wrong field and what is wrong with it
 
 
 def _to_median(values: Floats) -> Floats:
@@ -93,50 +95,53 @@ def _wrong_samples(measured: Measured, members: Sequence[Member]) -> Iterator[Fi
     yield "voltage_v", voltage > _VOLTAGE_FACTOR, "is far too high, and is probably not in volts"
 
 
-def _nonsense(members: Sequence[Member], hardware: Hardware) -> list[dict[str, str]]:
-    """For each member, its wrong fields. A wrong clock hides the rest, as it spoils every rate."""
-    measured = Measured(members)
+def _nonsense(measured: Measured, hardware: Hardware) -> Found:
+    """The wrong fields, by row. A wrong clock hides the rest, as it spoils every rate."""
+    members = measured.members
     rate = _to_median(_over(measured["timed_packets"], measured["timed_s"]))
-    found: list[dict[str, str]] = [{} for _ in members]
+    found: Found = defaultdict(dict)
     for field, is_wrong, problem in (
         *_wrong_clocks(measured, members, rate),
         *_wrong_counts(measured, rate, hardware),
         *_wrong_energy(measured, hardware),
         *_wrong_samples(measured, members),
     ):
-        for row in np.flatnonzero(is_wrong):
+        for row in np.flatnonzero(is_wrong).tolist():
             if "uptime_s" not in found[row]:
                 found[row][field] = problem
     return found
 
 
-def _nonsense_by_role(members: Sequence[Member], scenario: Scenario) -> list[dict[str, str]]:
+def _nonsense_by_role(measured: Measured, scenario: Scenario) -> Found:
     """Relays are compared with relays, since they always listen, and send for others too."""
+    members = measured.members
     reported = reported_tree(scenario, members)
-    found = _nonsense(members, scenario.hardware)
     if reported is None and scenario.routing is None:
-        return found
+        return _nonsense(measured, scenario.hardware)
     if reported is None:  # any device may be a relay
-        return [_without(each, "transmissions", "energy_j") for each in found]
+        return _without(_nonsense(measured, scenario.hardware), "transmissions", "energy_j")
     is_relay = Tree(reported.parents).is_relay
-    for rows in (np.flatnonzero(is_relay).tolist(), np.flatnonzero(~is_relay).tolist()):
-        peers = [members[row] for row in rows]
-        for row, each in zip(
-            rows, _nonsense(peers, scenario.hardware) if peers else (), strict=True
-        ):
-            found[row] = _without(each, "transmissions")
-    return found
+    found: Found = {}
+    for role in (is_relay, ~is_relay):
+        of_peers = _nonsense(Measured(members, role), scenario.hardware)
+        found |= {row: nonsense for row, nonsense in of_peers.items() if role[row]}
+    return _without(found, "transmissions")
 
 
-def _without(nonsense: dict[str, str], *fields: str) -> dict[str, str]:
-    return {field: problem for field, problem in nonsense.items() if field not in fields}
+def _without(found: Found, *fields: str) -> Found:
+    return {
+        row: {field: problem for field, problem in nonsense.items() if field not in fields}
+        for row, nonsense in found.items()
+    }
 
 
-def set_nonsense_aside(members: Sequence[Member], scenario: Scenario) -> None:
+def set_nonsense_aside(measured: Measured, scenario: Scenario) -> None:
     """Flag the members whose open window holds nonsense, and take their evidence out of it."""
-    if not members:
+    if not measured.members:
         return
-    for member, nonsense in zip(members, _nonsense_by_role(members, scenario), strict=True):
+    found = _nonsense_by_role(measured, scenario)
+    for row, member in enumerate(measured.members):
+        nonsense = found.get(row)
         if nonsense:
             member.nonsense, member.sane_windows = nonsense, 0
         elif member.nonsense and member.pending:
@@ -145,3 +150,4 @@ def set_nonsense_aside(members: Sequence[Member], scenario: Scenario) -> None:
                 member.nonsense, member.sane_windows = {}, 0
         if member.nonsense:
             member.pending = None
+    measured.leave_out(np.array([bool(member.nonsense) for member in measured.members]))

@@ -10,6 +10,7 @@ from statistics import median
 from msgspec import structs
 
 from twinloop_streams.device_stage.state import Evidence, Summary
+from twinloop_streams.fleet_stage.frames import add_outside_sample
 from twinloop_streams.fleet_stage.learning import learn_window
 from twinloop_streams.fleet_stage.traffic import learn_pace, learn_rate
 from twinloop_streams.twin.calibration import Calibration, FleetDefinition, Member, Window
@@ -34,6 +35,8 @@ class FleetState:
     changed: set[str] = field(default_factory=set)  # members, since the runtime last saved them
 
     def __post_init__(self) -> None:
+        for member in self.members.values():
+            catch_up(member, self.calibration)
         # The members that have added to the open window.
         self._waiting = {name for name, member in self.members.items() if member.pending}
         self._live = len(self._real)  # counted afresh only when a window may close
@@ -80,15 +83,26 @@ class FleetState:
             waited_s = summary.received - member.summary.received
             member.arrival_s = waited_s + (member.arrival_s if member.pending else 0.0)
             member.pending = member.pending + fresh if member.pending else fresh
+            member.pending_in = self.calibration.version if self.calibration else 0
             self._waiting.add(summary.device)
             learn_pace(member, fresh, summary.received)
-        member.frames = [*member.frames, *summary.frames][-_MOST_WAITING_FRAMES:]
-        member.summary = structs.replace(summary, frames=[])
+        member.summary = summary
+        if summary.frames:
+            self._take_frames(member, summary)
         self.changed.add(summary.device)
 
         if is_informative and not is_new and len(self._waiting) >= self._live:
             windows.append(self._close(summary.received))
         return windows
+
+    def _take_frames(self, member: Member, summary: Summary) -> None:
+        """Frames wait for the window to close, unless the member is outside the fleet's sample."""
+        member.summary = structs.replace(summary, frames=[])
+        calibration = self.calibration
+        if calibration and calibration.sample and summary.device not in calibration.sample.places_m:
+            add_outside_sample(member, summary.frames, calibration)
+        else:
+            member.frames = [*member.frames, *summary.frames][-_MOST_WAITING_FRAMES:]
 
     def _remove(self, name: str) -> None:
         if self.members.pop(name, None):
@@ -130,14 +144,27 @@ class FleetState:
         present = [
             member for member in members if member.pending or is_present(member, now, usual_s)
         ]
-        self.changed |= {member.name for member in present if member.frames}
-        self.calibration, window = learn_window(self.definition, self.calibration, present, now)
+        self.changed |= {member.name for member in present if member.frames or member.nonsense}
+        self.calibration, window, taught = learn_window(
+            self.definition, self.calibration, present, now
+        )
+        self.changed |= {member.name for member in present if member.nonsense}
+        self.changed |= {
+            m.name for m in taught if m.name in self._waiting or self.calibration.sample
+        }
         for name in self._waiting:
             self.members[name].pending = None
-        self.changed |= self._waiting
         self._count_live(now)
         self._waiting = set()
         return window
+
+
+def catch_up(member: Member, calibration: Calibration | None) -> None:
+    """Do for a stored member what the close of its last window did, if it was not stored since."""
+    version = calibration.version if calibration else 0
+    if member.pending and member.pending_in is not None and member.pending_in < version:
+        learn_rate(member, member.pending)
+        member.pending = None
 
 
 def usual_window_s(members: list[Member]) -> float:

@@ -76,6 +76,9 @@ class Log(Protocol):
     def get(self, topic: "Topic[object]", key: str) -> bytes | None:
         """A table's latest value for a key."""
 
+    def get_many(self, topic: "Topic[object]", keys: Sequence[str]) -> list[bytes]:
+        """A table's latest values for those of the keys that have one, in any order."""
+
     def scan(
         self, topic: "Topic[object]", prefix: str = "", after: str = "", limit: int | None = None
     ) -> list[tuple[str, bytes]]:

@@ -4,6 +4,7 @@ Python gives up the interpreter's lock for each row that it sends or fetches, an
 it behind the other roles. So the hot paths move many rows as one.
 """
 
+import json
 import sqlite3
 import threading
 from collections import defaultdict
@@ -37,6 +38,7 @@ SELECT max(position), CAST(group_concat(key || char(10) || value, char(10)) AS B
     SELECT * FROM streams WHERE topic = ? AND position > ? ORDER BY position LIMIT ?
 )
 """
+_AS_ONE_ROW = "SELECT CAST(group_concat(key || char(10) || value, char(10)) AS BLOB) FROM ({})"
 
 # In the largest INSERT. Smaller ones take a quarter as many each time, so it is a power of 4.
 _ROWS_AT_ONCE = 1_024
@@ -44,9 +46,13 @@ _ROWS_AT_ONCE = 1_024
 _MOST_BYTES = 2**27
 # What the write-ahead file is cut back to after a burst. More would keep disk space from others.
 _JOURNAL_BYTES = 64 * 2**20
+# A batch of a large fleet touches tens of megabytes. With SQLite's defaults of 2 and 4 MB, it would
+# be spilled and copied several times over.
+_CACHE_KIB = 64 * 2**10
+_CHECKPOINT_PAGES = 12_000
 # How long to wait for another process's lock before the log counts as unavailable.
 _BUSY_TIMEOUT_S = 30
-_NO_LIMIT = -1  # to SQLite, a negative LIMIT means none
+_PAGE_ROWS = 2_000  # of a scan; other queries get their turn between pages
 
 
 class SqliteLog:
@@ -70,6 +76,8 @@ class SqliteLog:
                 raise InputError(f"{self._path} has format {version}, which needs a newer Twinloop")
             self._writer.execute("PRAGMA journal_mode = WAL")
             self._writer.execute(f"PRAGMA journal_size_limit = {_JOURNAL_BYTES}")
+            self._writer.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+            self._writer.execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
             if version == 0:
                 self._writer.executescript(_SCHEMA)
 
@@ -119,16 +127,39 @@ class SqliteLog:
         rows = self._query("SELECT value FROM tables WHERE topic = ? AND key = ?", topic.name, key)
         return rows[0][0] if rows else None
 
+    def _pairs(self, selection: str, *values: object) -> list[tuple[str, bytes]]:
+        """The keys and values that a query selects, fetched as one row unless that is too large."""
+        try:
+            ((text,),) = self._query(_AS_ONE_ROW.format(selection), *values)
+        except UnavailableError as error:
+            if isinstance(error.__cause__, sqlite3.DataError):
+                return self._query(selection, *values)
+            raise
+        return _split(text) if text else []
+
+    def get_many(self, topic: Topic[object], keys: Sequence[str]) -> list[bytes]:
+        selection = (
+            "SELECT key, value FROM tables WHERE topic = ? "
+            "AND key IN (SELECT value FROM json_each(?))"
+        )
+        return [value for _, value in self._pairs(selection, topic.name, json.dumps(keys))]
+
     def scan(
         self, topic: Topic[object], prefix: str = "", after: str = "", limit: int | None = None
     ) -> list[tuple[str, bytes]]:
-        statement = (
+        selection = (
             "SELECT key, value FROM tables WHERE topic = ? AND key BETWEEN ? AND ? AND key != ? "
             "ORDER BY key LIMIT ?"
         )
-        lowest = max(prefix, after)
-        highest = prefix + LAST_CHARACTER
-        return self._query(statement, topic.name, lowest, highest, after, limit or _NO_LIMIT)
+        found: list[tuple[str, bytes]] = []
+        while True:
+            wanted = min(limit - len(found), _PAGE_ROWS) if limit else _PAGE_ROWS
+            bounds = max(prefix, after), prefix + LAST_CHARACTER
+            page = self._pairs(selection, topic.name, *bounds, after, wanted)
+            found += page
+            if len(page) < _PAGE_ROWS:
+                return found
+            after, _ = page[-1]
 
     def count(self, topic: Topic[object], prefix: str = "") -> int:
         statement = "SELECT count(*) FROM tables WHERE topic = ? AND key BETWEEN ? AND ?"
@@ -138,6 +169,12 @@ class SqliteLog:
         with self._write_lock, self._read_lock:
             self._reader.close()
             self._writer.close()
+
+
+def _split(text: bytes) -> list[tuple[str, bytes]]:
+    """The keys and values that are on alternate lines."""
+    lines = text.split(b"\n")
+    return list(zip(map(bytes.decode, lines[::2]), lines[1::2], strict=True))
 
 
 def _insert(connection: sqlite3.Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
@@ -251,9 +288,7 @@ class _Reader:
         if last_position is None:
             return []
         self._polled_position = last_position
-        lines = text.split(b"\n")
-        keys = map(bytes.decode, lines[::2])
-        return list(zip(keys, lines[1::2], strict=True))
+        return _split(text)
 
     def poll(self, limit: int, timeout_s: float = 0.0) -> list[tuple[str, bytes]]:
         records = self._fetch(limit)

@@ -1,8 +1,12 @@
 """The fleet stage's memory: loading state, applying a batch, and what must then be saved."""
 
+import threading
 from collections.abc import Callable, Iterable
+from weakref import WeakKeyDictionary
 
-from twinloop_streams.fleet_stage.stage import FleetState, is_present, usual_window_s
+from msgspec import structs
+
+from twinloop_streams.fleet_stage.stage import FleetState, catch_up, is_present, usual_window_s
 from twinloop_streams.limits import KEPT_WINDOWS
 from twinloop_streams.log.catalogue import CALIBRATION, FLEETS, MEMBERS, SUMMARIES, WINDOWS
 from twinloop_streams.log.protocol import Log, Record, ring_key
@@ -11,6 +15,9 @@ from twinloop_streams.twin.twin import Twin
 
 # From a fleet's name to its saved calibration and members.
 Load = Callable[[str], tuple[Calibration | None, Iterable[Member]]]
+
+_sampled_twins: WeakKeyDictionary[Log, dict[str, Twin]] = WeakKeyDictionary()
+_loading = threading.Lock()
 
 
 class Fleets:
@@ -69,14 +76,47 @@ class Fleets:
         return outputs
 
 
-def load_twin(log: Log, definition: FleetDefinition) -> Twin:
-    """The fleet's twin, as the fleet stage last saved it."""
-    calibration = CALIBRATION.get(log, definition.name)
-    members = list(MEMBERS.values(log, f"{definition.name}/"))
+def _present(stored: Iterable[Member], calibration: Calibration | None) -> list[Member]:
+    members = list(stored)
+    for member in members:
+        catch_up(member, calibration)
     now = calibration.time if calibration else 0.0
     window_s = usual_window_s(members)
-    present = [member for member in members if is_present(member, now, window_s)]
-    return Twin(definition, calibration, present)
+    return [member for member in members if is_present(member, now, window_s)]
+
+
+def load_twin(log: Log, definition: FleetDefinition) -> Twin:
+    """The fleet's twin, as the fleet stage last saved it.
+
+    That of a large fleet has only its sample, and is shared by all callers until the next window.
+    """
+    fleet = definition.name
+    calibration = CALIBRATION.get(log, fleet)
+    if not (calibration and calibration.sample):
+        return Twin(
+            definition, calibration, _present(MEMBERS.values(log, f"{fleet}/"), calibration)
+        )
+    with _loading:
+        twins = _sampled_twins.setdefault(log, {})
+        twin = twins.get(fleet)
+        if not twin or (twin.calibration.version, twin.definition) != (
+            calibration.version,
+            definition,
+        ):
+            stored = log.get_many(
+                MEMBERS, [f"{fleet}/{name}" for name in calibration.sample.places_m]
+            )
+            twin = Twin(definition, calibration, _present(map(MEMBERS.decode, stored), calibration))
+            twins[fleet] = twin
+        return twin
+
+
+def load_whole_twin(log: Log, definition: FleetDefinition) -> Twin:
+    """Every member of a large fleet, without the links that were learned from their frames."""
+    calibration = CALIBRATION.get(log, definition.name)
+    stored = MEMBERS.values(log, f"{definition.name}/")
+    members = (structs.replace(member, link=None, frames=[]) for member in stored)
+    return Twin(definition, calibration, _present(members, calibration), is_whole=True)
 
 
 def load_windows(log: Log, fleet: str, first: int, last: int) -> list[Window]:

@@ -29,7 +29,7 @@ SINK_READER = "sink"
 class StageWorker(ABC):
     """Polls a batch, processes it, and commits its outputs together with its position."""
 
-    batch = 4_000  # the most records in one: more would share a commit, and wait longer for it
+    batch = 30_000  # the most records in one: more would share a commit, and wait longer for it
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
@@ -66,8 +66,6 @@ class StageWorker(ABC):
 
 class DeviceWorker(StageWorker):
     """The device stage: from telemetry to each device's state and summaries."""
-
-    batch = 30_000  # in a backlog, a device's state is then saved once for several reports
 
     def __init__(
         self, log: Log, window_s: float = DEFAULT_WINDOW_S, max_devices: int = MAX_DEVICES_PER_FLEET

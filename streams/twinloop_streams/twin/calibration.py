@@ -65,6 +65,9 @@ class Member(Struct, omit_defaults=True, gc=False):
     nonsense: dict[str, str] = {}  # the fields that it reports wrongly, each with what is wrong
     sane_windows: int = 0  # in a row, since it last reported nonsense
     hops: list[Hop] = []  # in a mesh, its links to its latest parents, the present one first
+    # The calibration's version when ``pending`` was stored. A window that has closed since has
+    # taken it, although the member was not stored again for that.
+    pending_in: int | None = None
 
     @property
     def name(self) -> str:
@@ -83,6 +86,15 @@ class Member(Struct, omit_defaults=True, gc=False):
     def is_heard_by_frame(self) -> bool:
         """Whether a network server passes on each of its frames, and not only its counters."""
         return self.summary.profile.region is not None
+
+
+class Sample(Struct):
+    """The members on which a large fleet is learned and simulated."""
+
+    places_m: dict[str, tuple[float, float, float]]  # of each of them, by name
+    devices: int  # in the fleet now
+    chosen_among: int  # and when the sample was taken
+    assumed_power_dbm: float  # of a device that does not report its own
 
 
 class Calibration(Struct, omit_defaults=True):
@@ -107,6 +119,7 @@ class Calibration(Struct, omit_defaults=True):
     outages: list[Outage] = []
     site: Site = field(default_factory=Site)
     sensing_db: float = 0.0  # of a mesh, as ``Effects`` has it
+    sample: Sample | None = None
 
     def noise(self, kpi: str, evidence: Evidence) -> float:
         """How much this fleet's measurements scatter, on the scale of ``offsets.warp``."""

@@ -56,6 +56,8 @@ def learned_by(twin: Twin) -> Learned:
     twin = twin.real_part
     if not (twin.members and twin.calibration.version):
         raise ConflictError("the twin has learned nothing yet")
+    if twin.sample:
+        raise ConflictError("a fleet this large is learned on a sample, which no file can hold yet")
     network, hardware = twin.network, twin.scenario.hardware
     currents = LearnedCurrents.of(
         hardware.with_currents(twin.calibration.currents.predict(hardware).mean_ma)

@@ -15,7 +15,7 @@ from twinloop_sim.radio.parameters import Config, Parameter, Value
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m, sunflower_m
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.scenario.sections import Backhaul
-from twinloop_streams.twin.calibration import Calibration, Member
+from twinloop_streams.twin.calibration import Calibration, Member, Sample
 
 # These two keep a few odd or barely known links from making the whole simulation erratic.
 _MOST_SHADOWING_DB = 8.0
@@ -64,25 +64,25 @@ def _stand_in_place_m(name: str, listed_m: Floats) -> Floats:
     return listed_m[zlib.crc32(name.encode()) % len(listed_m)] + _BESIDE_M
 
 
-def _positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
+def positions_m(scenario: Scenario, members: Sequence[Member]) -> Floats:
     """Each member's position: as it reports, or else that of its row, by name or in order."""
     devices = scenario.devices
     if devices.positions_m is None:
-        positions_m = sunflower_m(len(members), devices.radius_m or 0.0)
+        places_m = sunflower_m(len(members), devices.radius_m or 0.0)
     elif devices.names:
         listed_m, rows = place_devices_m(devices), devices.rows_of([m.name for m in members])
-        positions_m = np.array(
+        places_m = np.array(
             [
                 _stand_in_place_m(member.name, listed_m) if row is None else listed_m[row]
                 for member, row in zip(members, rows, strict=True)
             ]
         )
     else:
-        positions_m = np.resize(place_devices_m(devices), (len(members), 3))
-    for place_m, member in zip(positions_m, members, strict=True):
+        places_m = np.resize(place_devices_m(devices), (len(members), 3))
+    for place_m, member in zip(places_m, members, strict=True):
         if reported := member.summary.profile.position_m:
             place_m[:] = [*reported, 0.0][:3]
-    return positions_m
+    return places_m
 
 
 def is_surveyed(scenario: Scenario, members: Sequence[Member]) -> bool:
@@ -115,12 +115,19 @@ def _period_s(member: Member, stated_s: float) -> float:
     return (member.seconds + prior_s) / (member.packets + 1)
 
 
-def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
+def nominal_network(
+    scenario: Scenario, members: Sequence[Member], sample: Sample | None = None
+) -> Network:
     """The uncalibrated twin: real devices and traffic, but the scenario's links and currents."""
     if not members:
         return with_learned(Network.from_scenario(scenario), scenario.devices.names)
     hardware = scenario.hardware
-    devices_m = _positions_m(scenario, members)
+    crowd = 1.0
+    if sample:
+        devices_m = np.array([sample.places_m[member.name] for member in members])
+        crowd = sample.devices / len(members) if scenario.radio.sampling == "crowd" else 1.0
+    else:
+        devices_m = positions_m(scenario, members)
     gateways_m = place_gateways_m(scenario)
     index, loss_db = links_to_gateways(scenario, scenario.path_loss, devices_m, gateways_m)
     stated_s, stated_bytes = stated_traffic(scenario, members)
@@ -146,6 +153,7 @@ def nominal_network(scenario: Scenario, members: Sequence[Member]) -> Network:
         currents_ma=currents_ma,
         voltage_v=hardware.voltage_v,
         backhaul=scenario.backhaul,
+        crowd=crowd,
     )
     return with_learned(network, [member.name for member in members], is_live=True)
 

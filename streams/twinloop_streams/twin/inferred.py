@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from statistics import median
+
+import msgspec
 
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.documents import validate
@@ -93,8 +95,13 @@ def _infer_scenario(members: Sequence[Member]) -> Scenario:
     return scenario.changed({"devices": {"payload_bytes": payload_bytes}}, "the inferred scenario")
 
 
+@lru_cache(maxsize=8)  # checking a site of many devices takes a good part of a second
+def _checked(fleet: str, document: bytes) -> Scenario:
+    return validate(Scenario, msgspec.json.decode(document), f"the scenario of {fleet}")
+
+
 def scenario_of(definition: FleetDefinition | None, members: Sequence[Member]) -> Scenario:
     """The fleet's own scenario, or else one that fits what its members have reported."""
     if definition and definition.scenario:
-        return validate(Scenario, definition.scenario, f"the scenario of {definition.name}")
+        return _checked(definition.name, msgspec.json.encode(definition.scenario))
     return _infer_scenario(members)

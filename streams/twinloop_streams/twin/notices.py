@@ -189,6 +189,12 @@ def _routing_notices(twin: Twin) -> Iterator[Notice]:
 
 def fleet_notices(twin: Twin) -> Iterator[Notice]:
     """The warnings about a fleet as a whole, and then those about each of its devices."""
+    if sample := twin.sample:
+        yield Notice(
+            "sampled",
+            f"the twin simulates {len(twin.members):,} of the {sample.devices:,} devices, and these "
+            "warnings are of those; every device's own page has its warnings",
+        )
     yield from _routing_notices(twin)
     yield from map(_outage_notice, name_outages(twin.calibration.outages))
     noise = twin.calibration.noise_by_gateway

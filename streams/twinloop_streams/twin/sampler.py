@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twinloop_sim.arrays import Floats
+from twinloop_sim.engine.crowd import LEAST_SLICE_S
 from twinloop_sim.engine.engines import replication_seed
 from twinloop_sim.engine.fast import run_fast
 from twinloop_sim.engine.network import Network, Settings
@@ -129,6 +130,8 @@ class Sampler:
     ) -> None:
         seeds = [replication_seed(seed, run) for run in range(runs)]
         self._engine = engine
+        if network.crowd > 1:
+            duration_s = min(max(duration_s, network.crowd * LEAST_SLICE_S), MAX_DURATION_S)
         timed = replace(network, duration_s=duration_s)
         if rivals := network.rivals:
             self._sites = [

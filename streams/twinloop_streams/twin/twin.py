@@ -51,6 +51,8 @@ class Twin:
 
     :param calibration: None if nothing has been learned yet
     :param horizon: whether the site is taken as in the long run, or as in the last windows
+    :param is_whole: whether to take every member of a fleet that has a sample. Such a twin knows
+        each device's settings, place and traffic, but is not for simulating.
     """
 
     def __init__(
@@ -59,7 +61,13 @@ class Twin:
         calibration: Calibration | None,
         members: Iterable[Member],
         horizon: Horizon = "typical",
+        *,
+        is_whole: bool = False,
     ) -> None:
+        self._is_whole = is_whole
+        self.sample = calibration.sample if calibration and not is_whole else None
+        if self.sample:
+            members = [member for member in members if member.name in self.sample.places_m]
         self.horizon = horizon
         self.members = sorted(members, key=lambda member: natural_order(member.name))
         self.scenario = scenario_of(definition, self.members)
@@ -70,6 +78,7 @@ class Twin:
             # Versions only ever rise, even when other hardware makes the learning start again.
             version = calibration.version if calibration else 0
             calibration = Calibration(definition.name, basis, version, drifted_at=version)
+            calibration.sample = self.sample
         self.calibration = calibration
         self.definition = definition
 
@@ -78,6 +87,11 @@ class Twin:
         if horizon == self.horizon:
             return self
         return Twin(self.definition, self.calibration, self.members, horizon)
+
+    @property
+    def size(self) -> int:
+        """How many devices it stands for."""
+        return self.sample.devices if self.sample else len(self.network)
 
     @cached_property
     def is_heard_by_frame(self) -> bool:
@@ -141,7 +155,7 @@ class Twin:
     @cached_property
     def nominal(self) -> Network:
         """The real devices and their traffic, with the scenario's links and currents."""
-        network = nominal_network(self.scenario, self.members)
+        network = nominal_network(self.scenario, self.members, self.sample)
         if self.members and (
             mesh := mesh_of(self.scenario, self.members, self.tree, self.settings)
         ):
@@ -160,6 +174,8 @@ class Twin:
 
     def network_as_learned(self) -> Network:
         """Build the calibrated network anew, with what was learned since ``network`` was used."""
+        if self._is_whole:
+            return self.nominal
         network = calibrated_network(self.nominal, self.members, self.calibration)
         if network.mesh:
             has_places = is_surveyed(self.scenario, self.members)

@@ -1,8 +1,7 @@
 """What the fleet would do with other settings, other traffic or other devices."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,31 +10,33 @@ from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.engine.breakdown import ByDevice, device_rows, hop_rows
 from twinloop_sim.engine.engines import (
     EngineSpec,
-    affordable_replications,
     load_engine,
     replication_seed,
 )
 from twinloop_sim.engine.estimate import Estimate, Levels
 from twinloop_sim.engine.network import Network, Settings, links_to_gateways
+from twinloop_sim.engine.outcome import Outcome
 from twinloop_sim.errors import InputError, LimitError
-from twinloop_sim.limits import MAX_DURATION_S, MAX_FRAMES_PER_RUN
+from twinloop_sim.limits import MAX_FRAMES_PER_RUN
 from twinloop_sim.radio.learned_loss import LearnedLoss
 from twinloop_sim.radio.parameters import broken_order, check_values
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.twin import estimates, measured_answer, mesh_questions
+from twinloop_streams.twin import effort, estimates, measured_answer, mesh_questions
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.planned_links import links_to_planned, planning_caution
 from twinloop_streams.twin.sampler import Sampler
 from twinloop_streams.twin.twin import Twin
 from twinloop_streams.twin.under_rule import mean_of, settings_under
 
-# A fleet of a few devices needs more than its scenario's duration for the simulation's own noise
-# to be small: this many packets leave a quarter of a point.
-_LEAST_PACKETS = 40_000
-_RIVALS_PACKETS = 150_000  # over the runs of all rival explanations: some 80 ms
-_MOST_RUNS = 64  # each has a fixed cost, however few its packets
-_LINKS_PER_PACKET = 20  # this many links between devices cost about as much as one packet
+
+@dataclass(frozen=True)
+class _Method:
+    """How a question is to be simulated."""
+
+    seed: int
+    engine: str
+    budget_s: float | None  # None if the question has set its own duration
 
 
 def _changed_scenario(twin: Twin, devices: Mapping[str, Any], given: Mapping[str, Any]) -> Scenario:
@@ -59,6 +60,9 @@ def _source_rows(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> 
     known = len(twin.network)
     is_resized = "count" in devices or "positions_m" in devices
     count = scenario.devices.number if is_resized else known
+    if twin.sample and "count" in devices and "positions_m" not in devices:
+        # A crowd grows around the same sample; sampled cells each grow as the fleet does.
+        count = known if twin.network.crowd > 1 else max(round(known * count / twin.size), 1)
     return np.arange(count) * known // count
 
 
@@ -67,6 +71,8 @@ def _positions_m(
 ) -> Floats:
     """Where the devices of the question are: placed anew, spread to a new radius, or as now."""
     is_new_layout = "positions_m" in devices or ("count" in devices and "radius_m" in devices)
+    if twin.sample and "positions_m" not in devices:
+        is_new_layout = False
     if is_new_layout or not twin.members:
         return place_devices_m(scenario.devices)
     devices_m = twin.network.devices_m[source]
@@ -108,6 +114,17 @@ def _links(
     return gateways_m, index, loss_db + excess_db[:, None]
 
 
+def _crowd(twin: Twin, scenario: Scenario, devices: Mapping[str, Any]) -> float:
+    network = twin.network
+    if network.crowd == 1 or "positions_m" in devices:
+        return 1.0
+    if "count" not in devices:
+        return network.crowd
+    if scenario.devices.number < len(network):
+        raise InputError(f"count: this fleet's sample cannot stand for fewer than {len(network):,}")
+    return scenario.devices.number / len(network)
+
+
 def _changed_network(
     twin: Twin, scenario: Scenario, devices: Mapping[str, Any], source: Ints
 ) -> Network:
@@ -133,6 +150,7 @@ def _changed_network(
 
     changed = replace(
         network,
+        crowd=_crowd(twin, scenario, devices),
         mesh=network.mesh and network.mesh.of(source),
         scenario=scenario,
         devices_m=devices_m,
@@ -177,6 +195,7 @@ def what_if(
     engine: str = "fast",
     horizon: Horizon = "typical",
     without: Sequence[str] = (),
+    budget_s: float = effort.DEFAULT_BUDGET_S,
 ) -> Estimate:
     """Predict the fleet's KPIs after a change.
 
@@ -188,6 +207,7 @@ def what_if(
     :param devices: keys that are laid over the scenario's section of that name
     :param horizon: whether the site is taken as in the long run, or as in the last windows
     :param without: in a mesh, the devices that are taken to have failed; ``config`` may name one
+    :param budget_s: about how long it may take, unless ``duration_s`` says how much to simulate
     """
     twin = twin.at(horizon)
     config = dict(config)
@@ -216,22 +236,31 @@ def what_if(
     check_values(scenario.parameters, config)  # a larger payload rules out slow data rates
     present = {name: np.asarray(values)[source] for name, values in twin.settings.items()}
     settings = with_changes(twin, present, config)
+    method = _Method(seed, engine, budget_s if duration_s is None else None)
     if rule is None:
-        return _answer(twin, network, settings, seed, engine, "tx_power_dbm" in config)
+        is_sample = twin.sample and "positions_m" not in devices
+        stands_for = scenario.devices.number if "count" in devices else twin.size
+        estimate = _answer(twin, network, settings, method, "tx_power_dbm" in config)
+        return _as_sampled(estimate, stands_for) if is_sample else estimate
     _check_size(network, load_engine(engine))
     moments = settings_under(rule, network, settings, seed)
-    return mean_of([_answer(twin, network, each, seed, engine, False) for each in moments])
+    return mean_of([_answer(twin, network, each, method, False) for each in moments])
+
+
+def _as_sampled(estimate: Estimate, devices: int) -> Estimate:
+    assert estimate.resolution is not None
+    return replace(estimate, resolution=replace(estimate.resolution, sampled_from=devices))
 
 
 def _answer(
-    twin: Twin, network: Network, settings: Settings, seed: int, engine: str, changes_power: bool
+    twin: Twin, network: Network, settings: Settings, method: _Method, changes_power: bool
 ) -> Estimate:
     """:param changes_power: whether the power is a new one, or whatever each device has today"""
-    estimate = _simulate(twin, network, settings, seed, load_engine(engine))
+    estimate, outcomes = _simulate(twin, network, settings, method)
     cautions = [*mesh_questions.cautions(twin, network, settings), *estimates.cautions(twin)]
     if twin.members and not np.array_equal(network.gateways_m, twin.network.gateways_m):
         cautions.append(planning_caution(twin))
-    if network.rivals and engine == "ns3":
+    if network.rivals and method.engine == "ns3":
         cautions.append(
             "ns-3 leaves out weak downlinks, cycles of interference, and links' own faults"
         )
@@ -242,6 +271,8 @@ def _answer(
         estimate = measured_answer.with_measured_links(
             estimate, network, settings, changes_power=changes_power
         )
+    if twin.sample and outcomes:
+        estimate = effort.with_sampling_error(estimate, outcomes)
     return _with_cautions(estimate, cautions)
 
 
@@ -263,48 +294,38 @@ def _check_size(network: Network, spec: EngineSpec) -> None:
         )
 
 
-def _plan_runs(network: Network, spec: EngineSpec) -> tuple[int, float]:
-    """How many runs to make, and the seconds that each simulates."""
+def _simulate_mixed(twin: Twin, network: Network, settings: Settings, method: _Method) -> Estimate:
+    from twinloop_sim.scale.mixed import run_mixed
+
     scenario = network.scenario
-    packets = network.frames
-    cost_in_packets = max(packets, len(network) ** 2 / _LINKS_PER_PACKET)
-    runs = affordable_replications(cost_in_packets, spec)
-    duration_s = scenario.run_s
-    if network.measured and runs * packets < _LEAST_PACKETS:
-        if scenario.duration_s is None:
-            duration_s = min(duration_s * _LEAST_PACKETS / (runs * packets), MAX_DURATION_S)
-        pairs = math.ceil(_LEAST_PACKETS * scenario.run_s / (2 * packets * duration_s))
-        runs = min(max(2 * pairs, runs), _MOST_RUNS)
-    if network.rivals and runs == spec.replications and spec.frame_cost == 1:
-        runs = max(min(len(network.rivals), int(_RIVALS_PACKETS // cost_in_packets)), runs)
-        if scenario.duration_s is None:
-            duration_s = min(duration_s * max(_LEAST_PACKETS / runs / packets, 1), MAX_DURATION_S)
-    return runs, duration_s
+    if network.rivals and scenario.resolution == "analytic":
+        network = replace(network, interference=twin.interference(), jammer=None)
+    engine = load_engine(method.engine).run
+    tally, levels = run_mixed(network, settings, replication_seed(method.seed, 0), engine)
+    kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
+    estimate = replace(estimates.corrected(twin, [kpis], network, settings), resolution=levels)
+    if network.rivals and not levels.packet:
+        return _with_cautions(estimate, ["the analytic model has no bursts, ticks or batches"])
+    return estimate
 
 
 def _simulate(
-    twin: Twin, network: Network, settings: Settings, seed: int, spec: EngineSpec
-) -> Estimate:
-    """Simulate the network at the resolution that its size calls for, and correct the result."""
+    twin: Twin, network: Network, settings: Settings, method: _Method
+) -> tuple[Estimate, list[Outcome]]:
+    """Simulate at the resolution that the size calls for. Returns the answer, and any whole runs."""
+    spec = load_engine(method.engine)
     _check_size(network, spec)
     scenario = network.scenario
-    if scenario.is_mixed(len(network), network.frames) and not network.mesh:
-        from twinloop_sim.scale.mixed import run_mixed
-
-        if network.rivals and scenario.resolution == "analytic":
-            network = replace(network, interference=twin.interference(), jammer=None)
-        tally, levels = run_mixed(network, settings, replication_seed(seed, 0), spec.run)
-        kpis = tally.kpis(scenario, network.duration_s, network.voltage_v)
-        estimate = replace(estimates.corrected(twin, [kpis], network, settings), resolution=levels)
-        if network.rivals and not levels.packet:
-            return _with_cautions(estimate, ["the analytic model has no bursts, ticks or batches"])
-        return estimate
-    runs, duration_s = _plan_runs(network, spec)
-    sampler = Sampler(network, seed, runs, duration_s, spec.run)
+    can_be_modelled = network.crowd == 1 and not network.mesh
+    if can_be_modelled and scenario.is_mixed(len(network), network.frames):
+        return _simulate_mixed(twin, network, settings, method), []
+    runs, duration_s = effort.plan_runs(network, spec)
+    if method.budget_s is not None and spec.frame_cost == 1:
+        runs, duration_s = effort.fit_to_budget(network, runs, duration_s, method.budget_s)
+    outcomes = list(Sampler(network, method.seed, runs, duration_s, spec.run).outcomes(settings))
     levels = Levels(len(network), caution=scenario.radio.caution(network, settings))
-    outcomes = list(sampler.outcomes(settings))
     estimate = replace(estimates.estimate_from(twin, outcomes), resolution=levels)
     if by_run := [each for each in map(ByDevice.of, outcomes) if each]:
         names = mesh_questions.device_names(twin) if len(network) == len(twin.network) else None
-        return replace(estimate, by_hops=hop_rows(by_run), by_device=device_rows(by_run, names))
-    return estimate
+        estimate = replace(estimate, by_hops=hop_rows(by_run), by_device=device_rows(by_run, names))
+    return estimate, outcomes

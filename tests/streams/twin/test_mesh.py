@@ -56,7 +56,12 @@ def test_it_learns_each_link_and_predicts_other_settings(learned):
     assert named(learned) == []
     for config in ({"frame_retries": 0}, {"frame_retries": 6, "min_be": 3}):
         answer, truth = what_if(twin, config, {}), learned.truth(config)
-        assert answer.kpis["delivery_pct"] == pytest.approx(truth["delivery_pct"], abs=4)
+        low, high = answer.intervals["delivery_pct"]
+        change_pct = abs(truth["delivery_pct"] - learned.truth({})["delivery_pct"])
+        assert low <= truth["delivery_pct"] <= high
+        assert answer.kpis["delivery_pct"] == pytest.approx(
+            truth["delivery_pct"], abs=change_pct / 3
+        )
         assert answer.kpis["power_mw"] == pytest.approx(truth["power_mw"], rel=0.1)
 
 

@@ -1,12 +1,17 @@
 """Runs a LoRaWAN network on the compiled kernel."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats, Ints, Records
 from twinloop_sim.engine import kernel
+from twinloop_sim.engine.crowd import Crowd
 from twinloop_sim.engine.network import Network, Settings, from_db
 from twinloop_sim.engine.outcome import Collisions, Outcome
 from twinloop_sim.engine.traffic import Traffic
+from twinloop_sim.radio.links import links_kept
+from twinloop_sim.scale.parts import settings_of, subnetwork
 from twinloop_sim.scenario.model import Scenario
 from twinloop_sim.technologies.lorawan import mac, phy
 from twinloop_sim.technologies.lorawan.channel import FOREIGN, GATEWAY, LINK, SIGNAL, Air
@@ -196,9 +201,38 @@ def _mac_rules(network: Network) -> mac.Rules:
     )
 
 
+def _with_best_links(network: Network) -> Network:
+    """A sample, with only as many links as each device of its whole fleet would keep."""
+    devices = round(network.crowd * len(network))
+    kept = links_kept(
+        devices, len(network.gateways_m), network.scenario.radio.gateways_kept(devices)
+    )
+    if kept >= network.loss_db.shape[1]:
+        return network
+    best = np.argpartition(network.loss_db, kept, axis=1)[:, :kept]
+    return replace(
+        network,
+        gateway_index=np.take_along_axis(network.gateway_index, best, axis=1),
+        loss_db=np.take_along_axis(network.loss_db, best, axis=1),
+    )
+
+
 def run(network: Network, settings: Settings, traffic: Traffic) -> Outcome:
-    """Simulate every packet of a LoRaWAN network."""
-    matched = match_measured_links(network, settings)
+    """Simulate every packet of a LoRaWAN network, among its crowd if it is a sample."""
+    if network.crowd <= 1:
+        return _run_matched(network, match_measured_links(network, settings), settings, traffic)
+    matched = match_measured_links(_with_best_links(network), settings)
+    crowd = Crowd.of(network, traffic)
+    source = crowd.source
+    copies = subnetwork(matched.network, source)
+    matched = Matched(copies, matched.frame_loss[source], matched.packet_loss[source])
+    outcome = _run_matched(copies, matched, settings_of(settings, source), crowd.traffic)
+    return crowd.gathered(outcome, network, settings, traffic)
+
+
+def _run_matched(
+    network: Network, matched: Matched, settings: Settings, traffic: Traffic
+) -> Outcome:
     nodes = _make_nodes(network, settings, matched, traffic.seed)
     devices = nodes[: len(network)]
     packets = _load_packets(devices, traffic)

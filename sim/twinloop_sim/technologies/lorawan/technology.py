@@ -60,6 +60,7 @@ class LoRaWan(Technology):
         highest_snr_db=phy.HIGHEST_SNR_DB,
     )
     rules = RULES
+    sampling = "crowd"
 
     def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
         """What can be set, within the region's limits on power and on the payload of each rate."""

@@ -52,6 +52,7 @@ class Wpan(Technology):
     rules = RULES
     has_site_effects = True
     has_routing = True
+    sampling = "cells"
 
     def parameters(self, scenario: Scenario) -> dict[str, Parameter]:
         """What can be set, with the MAC's ranges and defaults from IEEE 802.15.4-2006, table 86."""

@@ -19,12 +19,25 @@ class Link(LinkRecord):
         """The frames since the last fit, for each frame before it."""
         return self.unfitted / (self.typical.frames if self.typical else 1)
 
+    def is_due(self, *, is_eager: bool) -> bool:
+        """Whether there are enough new frames for a fit."""
+        least_share = _WORTHWHILE_SHARE if is_eager else _DUE_SHARE
+        return self.new_share >= least_share or len(self.heard) > MOST_HEARD
+
     def learn(self, around: Surroundings, *, is_eager: bool = True) -> None:
         """Learn from the frames that were added. Unless it ``is_eager``, it fits less often."""
-        least_share = _WORTHWHILE_SHARE if is_eager else _DUE_SHARE
-        if self.new_share >= least_share or len(self.heard) > MOST_HEARD:
+        if self.is_due(is_eager=is_eager):
             fit_long_run(self, around)
+        self.follow(around)
+
+    def follow(self, around: Surroundings) -> None:
+        """Bring only the present up to date. The link must have been fitted."""
         follow_present(self, around)
+
+    def keep_latest(self, frames: int) -> None:
+        """Forget the oldest frames beyond this many, for which there was no time to fit."""
+        if (surplus := len(self.heard) - frames) > 0:
+            self.drop_before(surplus)
 
     def predict(self) -> float | None:
         """The median SNR in the long run, less the power that the frames were sent with."""

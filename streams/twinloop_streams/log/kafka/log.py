@@ -114,6 +114,9 @@ class KafkaLog:
     def get(self, topic: Topic[object], key: str) -> bytes | None:
         return self._mirror(topic).get(key)
 
+    def get_many(self, topic: Topic[object], keys: Sequence[str]) -> list[bytes]:
+        return [value for value in map(self._mirror(topic).get, keys) if value]
+
     def scan(
         self, topic: Topic[object], prefix: str = "", after: str = "", limit: int | None = None
     ) -> list[tuple[str, bytes]]:

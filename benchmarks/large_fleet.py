@@ -1,0 +1,85 @@
+"""A large emulated fleet whose reports are made quickly, each of which closes a device's window."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from twinloop_services.emulator.fleet import draw_levels_dbm
+from twinloop_services.emulator.world import World
+from twinloop_sim import load_scenario
+from twinloop_sim.engine.estimate import summarise
+from twinloop_sim.kpis import Kpis
+
+PACKETS_PER_REPORT = 20
+_REPORT = (
+    '{"boot":"a41f","seq":%d,"uptime_s":%.1f,"sent":%d,"delivered":%d,"transmissions":%d,'
+    '"energy_j":%.5f,"voltage_v":3.3,"rssi_dbm":%d,"position_m":[%.1f,%.1f],"config":%s}'
+)
+
+
+def site(technology: str, devices: int) -> dict[str, Any]:
+    """LoRaWAN has 1,000 devices to a gateway, and 802.15.4 cells of 50. Both are set up badly."""
+    if technology == "lorawan":
+        gateways = max(devices // 1_000, 1)
+        own = {"period_s": 900, "radius_m": 2_500 * gateways**0.5, "payload_bytes": 20}
+        config = {"spreading_factor": 11, "tx_power_dbm": 14, "nb_trans": 1}
+    else:
+        gateways = devices // 50
+        own = {"period_s": 1, "radius_m": 25 * gateways**0.5, "payload_bytes": 60}
+        own["hardware"] = "at86rf231"
+        config = {
+            "min_be": 1,
+            "max_be": 3,
+            "csma_backoffs": 1,
+            "frame_retries": 0,
+            "tx_power_dbm": 0,
+        }
+    return {
+        "technology": technology,
+        "duration_s": PACKETS_PER_REPORT * own["period_s"],
+        "devices": {"count": devices} | own,
+        "gateways": {"count": gateways},
+        "config": config,
+    }
+
+
+class LargeFleet:
+    """The emulator's world. To save time, its intervals take turns among a few simulated ones."""
+
+    def __init__(self, technology: str, devices: int, intervals: int = 3) -> None:
+        self.document = site(technology, devices)
+        self.scenario = load_scenario(self.document)
+        self.world = World(self.scenario, 1)
+        self.world.network = replace(self.world.network, jammer=None)
+        self._random = np.random.default_rng(0)
+        self._intervals = [self._interval() for _ in range(intervals)]
+        self._totals = np.zeros((devices, 4))
+        self.seq = 0
+
+    def _interval(self) -> tuple[np.ndarray, np.ndarray]:
+        outcome = self.world.live(self.scenario.device_config(), self.scenario.run_s)
+        counts = outcome.sent, outcome.delivered, outcome.transmissions, outcome.energy_j
+        floor_dbm = self.scenario.hardware.rssi_floor_dbm
+        return np.column_stack(counts), np.maximum(
+            draw_levels_dbm(outcome, self._random), floor_dbm
+        )
+
+    def reports(self) -> list[bytes]:
+        """The next report of every device."""
+        counts, levels_dbm = self._intervals[self.seq % len(self._intervals)]
+        self.seq += 1
+        self._totals += counts
+        config = str(self.document["config"]).replace("'", '"').replace(" ", "")
+        head = self.seq, self.seq * self.scenario.run_s
+        rows = np.column_stack(
+            [self._totals, levels_dbm.round(), self.world.network.devices_m[:, :2]]
+        )
+        return [(_REPORT % (*head, *row, config)).encode() for row in rows.tolist()]
+
+    def truth(self, config: dict[str, Any], runs: int = 1) -> Kpis:
+        """The KPIs with these settings, from every packet of every device."""
+        settings = self.scenario.device_config() | config
+        return summarise(
+            [self.world.live(settings, self.scenario.run_s).kpis() for _ in range(runs)]
+        ).kpis
