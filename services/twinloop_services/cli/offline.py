@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 Workers = Annotated[
     str | None, typer.Option("--kafka", metavar="HOST:PORT", help="Use its simulation workers.")
 ]
-KafkaConfig = Annotated[Path | None, typer.Option("--config", help="For the rest of [kafka].")]
+KafkaConfig = Annotated[
+    Path | None, typer.Option("--config", help="A twinloop.toml, for the rest of [kafka].")
+]
 
 
 def _runner(kafka: str | None, config: Path | None) -> "AbstractContextManager[Runner]":
@@ -111,12 +113,20 @@ def optimize(
     budget: Annotated[
         int | None, typer.Option(help="Evaluations; 50 for an online search.")
     ] = None,
-    goal: Annotated[list[str] | None, typer.Option(help="Such as 'delivery_pct>90'.")] = None,
-    weight: Annotated[
-        list[str] | None, typer.Option(metavar="KPI=NUMBER", help="Default: 1.")
+    goal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GOAL", help="Such as 'delivery_pct>90'. Repeatable."),
     ] = None,
-    minimize: Annotated[list[str] | None, typer.Option(metavar="KPI", help="One more KPI.")] = None,
-    maximize: Annotated[list[str] | None, typer.Option(metavar="KPI", help="One more KPI.")] = None,
+    weight: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KPI=NUMBER", help="How much a KPI counts. Default: 1."),
+    ] = None,
+    minimize: Annotated[
+        list[str] | None, typer.Option(metavar="KPI", help="One more KPI, to keep low.")
+    ] = None,
+    maximize: Annotated[
+        list[str] | None, typer.Option(metavar="KPI", help="One more KPI, to keep high.")
+    ] = None,
     surrogate: Annotated[str | None, typer.Option(help="gpytorch or sklearn.")] = None,
     granularity: Annotated[int, typer.Option(help="Values of each parameter, offline.")] = 3,
     report: Annotated[Path | None, typer.Option(metavar="HTML", help="Write plots here.")] = None,
@@ -183,23 +193,33 @@ def settings_in(text: str) -> dict[str, Any]:
 def replay(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="JSON, tables of uplinks, or serial logs."),
+        typer.Argument(metavar="FILE", help="JSON, tables of uplinks, or serial logs."),
     ],
-    scenario: Annotated[str | None, typer.Option(help="Default: worked out from the data.")] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="The site. Default: worked out from the data."),
+    ] = None,
     config: Annotated[
-        Path | None, typer.Option(help="For its mappings and [replay] patterns.")
+        Path | None, typer.Option(help="A twinloop.toml, for its mappings and [replay] patterns.")
     ] = None,
     what_if: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=VALUE,...", help="Predict the long run with these settings."),
+        typer.Option(
+            metavar="KEY=VALUE,...", help="Predict the long run with these settings. Repeatable."
+        ),
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="HTML", help="Also write a page that can be passed on.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Learn from recorded telemetry and advise. The format is detected."""
     from twinloop_services.cli import output, present
+    from twinloop_services.cli.paths import check_paths
     from twinloop_services.replay.files import replay_files
     from twinloop_sim import load_scenario
 
+    check_paths([*files, scenario, config], [report])
     loaded = load_scenario(scenario) if scenario else None
     questions = [settings_in(text) for text in what_if or ()]
     with output.progress_bar("Replaying") as progress:
@@ -208,3 +228,8 @@ def replay(
         output.print_json(result)
     else:
         present.show_replay(result)
+    if report:
+        from twinloop_services.reports.replay.page import write_replay_report
+
+        written = write_replay_report(report, result, [file.name for file in files])
+        output.err.print(f"Report: {written}", soft_wrap=True)

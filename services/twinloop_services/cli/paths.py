@@ -19,8 +19,17 @@ def check_paths(reads: Sequence[Path | str | None], writes: Sequence[Path | None
         if real_path in taken:
             raise InputError(f"{path}: writing it would replace another file of this command")
         taken.add(real_path)
-        if not os.access(_nearest_existing(real_path), os.W_OK):
-            raise InputError(f"{path}: cannot be written")
+        _check_writable(path, real_path)
+
+
+def _check_writable(path: Path, real_path: Path) -> None:
+    nearest = _nearest_existing(real_path)
+    if nearest == real_path and nearest.is_dir():
+        raise InputError(f"{path}: this is a folder; give the name of a file to write")
+    if nearest != real_path and not nearest.is_dir():
+        raise InputError(f"{path}: cannot be written, because {nearest.name} is not a folder")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{path}: cannot be written")
 
 
 def _nearest_existing(path: Path) -> Path:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median_high
 
 import numpy as np
@@ -11,6 +11,8 @@ from twinloop_services.controller.candidates import settings_with
 from twinloop_services.controller.records import JOBS, ROLLOUTS
 from twinloop_services.controller.requests import submit
 from twinloop_services.controller.worker import ControllerWorker
+from twinloop_services.replay.forecast import can_predict
+from twinloop_sim.arrays import Floats
 from twinloop_sim.kpis import format_kpis
 from twinloop_sim.radio.parameters import Config, format_config
 from twinloop_streams.clock import ManualClock
@@ -44,6 +46,15 @@ class Advice:
 
 
 @dataclass(frozen=True)
+class LinkOutlook:
+    """What one device should do under one choice of settings, outside outages."""
+
+    margin_db: float
+    delivery_pct: float | None
+    power_mw: float | None
+
+
+@dataclass(frozen=True)
 class Recommendation:
     """The settings that one device should have, and why."""
 
@@ -52,6 +63,10 @@ class Recommendation:
     config: Config
     changes: Config
     reason: str
+    previous: Config = field(default_factory=dict)  # today's values of those that change
+    # Only for a device that the twin simulates, and whose signal level it knows.
+    today: LinkOutlook | None = None
+    advised: LinkOutlook | None = None  # None also if it keeps its settings
 
 
 def ask_controller(log: Log, fleet: str) -> Advice:
@@ -81,10 +96,19 @@ class _LinkForecasts:
         self._rates = [sampler.rates(settings) for settings in today_and_advised]
         self._margins_db = [twin.network.margins_db(settings) for settings in today_and_advised]
 
+    def _only(self, row: int) -> Floats:
+        return (np.arange(len(self._members)) == row).astype(float)
+
+    def outlook(self, row: int, *, is_advised: bool) -> LinkOutlook:
+        """One device's figures, with the advised settings or with today's."""
+        kpis = self._rates[is_advised].kpis_of(self._only(row))
+        margin_db = float(self._margins_db[is_advised][row])
+        return LinkOutlook(margin_db, kpis["delivery_pct"], kpis["power_mw"])
+
     def describe(self, row: int, *, is_changed: bool) -> str:
         """One device's figures today and, if it is to change, after the change."""
         shown = 2 if is_changed else 1
-        only_this_device = (np.arange(len(self._members)) == row).astype(float)
+        only_this_device = self._only(row)
         margin = " to ".join(f"{margins_db[row]:.1f}" for margins_db in self._margins_db[:shown])
         kpis = format_kpis(*(rates.kpis_of(only_this_device) for rates in self._rates[:shown]))
         link = self._members[row].link
@@ -101,16 +125,22 @@ def _power_caveat(member: Member, today: Config) -> str | None:
     return None
 
 
+def _replaced(today: Config, changes: Config) -> Config:
+    return {name: today[name] for name in changes if name in today}
+
+
 def recommend(twin: Twin, advice: Advice) -> Iterator[Recommendation]:
     """Spell the advice out for each device, with what the twin knows of its link."""
-    calibration = twin.calibration
-    can_predict = not calibration.fault and "delivery_pct" in calibration.fidelity
-    forecasts = _LinkForecasts(twin, advice.targets) if can_predict else None
+    fleet = twin.calibration.fleet
+    forecasts = _LinkForecasts(twin, advice.targets) if can_predict(twin) else None
     for row, (member, today) in enumerate(zip(twin.members, twin.configs, strict=True)):
         changes = advice.targets.get(member.name, {})
         remarks = []
+        outlook_today = outlook_advised = None
         if forecasts and member.has_known_margin:
             remarks.append(forecasts.describe(row, is_changed=bool(changes)))
+            outlook_today = forecasts.outlook(row, is_advised=False)
+            outlook_advised = forecasts.outlook(row, is_advised=True) if changes else None
         if losses := str(causes_of(member.link) or ""):
             remarks.append(f"it loses frames to: {losses}")
         if not advice.targets:
@@ -118,8 +148,16 @@ def recommend(twin: Twin, advice: Advice) -> Iterator[Recommendation]:
         if caveat := _power_caveat(member, today):
             remarks.append(caveat)
         action = f"set {format_config(changes)}" if changes else "keep its settings"
-        reason = f"{action}: {'; '.join(remarks)}"
-        yield Recommendation(member.name, calibration.fleet, today | changes, changes, reason)
+        yield Recommendation(
+            device=member.name,
+            fleet=fleet,
+            config=today | changes,
+            changes=changes,
+            reason=f"{action}: {'; '.join(remarks)}",
+            previous=_replaced(today, changes),
+            today=outlook_today,
+            advised=outlook_advised,
+        )
 
 
 def recommend_outside_sample(log: Log, twin: Twin, advice: Advice) -> Iterator[Recommendation]:
@@ -138,5 +176,7 @@ def recommend_outside_sample(log: Log, twin: Twin, advice: Advice) -> Iterator[R
         ]
         if losses := str(causes_of(member.link) or ""):
             remarks.append(f"it loses frames to: {losses}")
-        config = twin.default_config | member.summary.profile.config | changes
-        yield Recommendation(member.name, fleet, config, changes, f"{action}: {'; '.join(remarks)}")
+        today = twin.default_config | member.summary.profile.config
+        reason = f"{action}: {'; '.join(remarks)}"
+        previous = _replaced(today, changes)
+        yield Recommendation(member.name, fleet, today | changes, changes, reason, previous)

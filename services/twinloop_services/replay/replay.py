@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from twinloop_services.controller.candidates import goals_of
 from twinloop_services.controller.definitions import define_fleet
 from twinloop_services.controller.records import Control
 from twinloop_services.replay.advice import (
@@ -16,6 +17,7 @@ from twinloop_services.replay.advice import (
     recommend,
     recommend_outside_sample,
 )
+from twinloop_services.replay.forecast import Forecast, forecast_advice
 from twinloop_services.replay.learning import learn_from
 from twinloop_services.replay.recordings import Recording
 from twinloop_sim.kpis import Intervals, Kpis, format_kpis
@@ -69,6 +71,9 @@ class FleetVerdict:
     fidelity: dict[str, Any]
     causes: Causes | None
     outages: list[NamedOutage]
+    finding: str  # the decision, without the figures that go with one to hold
+    goals: list[str]
+    forecast: Forecast | None  # None if the twin has not learned enough to predict
 
 
 @dataclass(frozen=True)
@@ -148,6 +153,9 @@ def _verdict(twin: Twin, advice: Advice) -> FleetVerdict:
         fidelity=msgspec.to_builtins(twin.calibration.fidelity),
         causes=fleet_causes(twin.members),
         outages=name_outages(twin.calibration.outages),
+        finding=advice.finding,
+        goals=[str(goal) for goal in goals_of(twin.scenario)],
+        forecast=forecast_advice(twin, advice.targets),
     )
 
 
