@@ -18,6 +18,7 @@ from twinloop_services.cli import (
     servers,
     storage,
 )
+from twinloop_services.cli.help import use_plain_help
 
 app = typer.Typer(
     help="A streaming digital twin for 802.15.4 and LoRaWAN fleets. Start with `twinloop demo`.",
@@ -56,6 +57,7 @@ app.add_typer(calibrate.app, name="calibrate")
 app.add_typer(iotlab.app, name="iotlab")
 app.add_typer(backhaul.topology, name="topology")
 app.add_typer(backhaul.traffic, name="traffic")
+use_plain_help(app)
 
 
 def _show_version(wanted: bool) -> None:

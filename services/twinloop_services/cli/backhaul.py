@@ -51,7 +51,7 @@ def generate_topology(
     out: Out,
     count: Annotated[int, typer.Option(min=1, help="Hosts, or copies of --of.")] = 8,
     connectedness: Annotated[float, typer.Option(min=0, max=1, help="The chance of a link.")] = 1.0,
-    bandwidth_bps: Annotated[float, typer.Option(min=1, max=1e15)] = 1e9,
+    bandwidth_bps: Annotated[float, typer.Option(min=1, max=1e15, help="Of each link.")] = 1e9,
     of: Annotated[Path | None, typer.Option(metavar="FILE", help="Nest copies of this.")] = None,
     name: Annotated[str | None, typer.Option(help="Default: that of OUT.")] = None,
     seed: Seed = 0,
@@ -96,7 +96,9 @@ def generate_traffic(
     pattern: Annotated[str, typer.Option(help="constant, poisson or train.")] = "poisson",
     count: Annotated[int, typer.Option(min=1, help="Messages.")] = 1_000,
     interval_s: Annotated[float, typer.Option(min=1e-9, max=1e4, help="The mean gap.")] = 0.01,
-    sizes: Annotated[tuple[int, int], typer.Option(help="The least and most bytes.")] = (64, 1500),
+    sizes: Annotated[
+        tuple[int, int], typer.Option(metavar="LEAST MOST", help="The least and most bytes.")
+    ] = (64, 1500),
     train: Annotated[int, typer.Option(min=1, max=10**6, help="The most cars in a train.")] = 10,
     car_gap_s: Annotated[float, typer.Option(min=1e-9, max=1e4, help="Their mean gap.")] = 0.001,
     seed: Seed = 0,

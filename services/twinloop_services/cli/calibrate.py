@@ -39,7 +39,9 @@ def energy(
     states: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Measured state times.")
     ] = None,
-    scenario: Annotated[str | None, typer.Option(help="Or simulate the state times.")] = None,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Or simulate the state times.")
+    ] = None,
     hardware: Annotated[str | None, typer.Option(help="The profile to start from.")] = None,
     voltage: Annotated[float | None, typer.Option(help="For a trace of current alone.")] = None,
     save: Saved = None,

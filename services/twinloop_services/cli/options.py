@@ -11,9 +11,11 @@ ScenarioName = Annotated[
 ]
 Assignments = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a parameter, or section.key."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a parameter, or section.key. Repeatable."
+    ),
 ]
 EngineName = Annotated[str, typer.Option("--engine", help="fast or ns3.")]
 Replications = Annotated[int | None, typer.Option(help="Runs to average.")]
 TwinBroker = Annotated[str, typer.Option("--mqtt", metavar="URL", help="The twin's broker.")]
-Prefix = Annotated[str, typer.Option(help="Of the twin's topics.")]
+Prefix = Annotated[str, typer.Option(metavar="TOPIC", help="How the twin's topics begin.")]

@@ -10,11 +10,13 @@ from twinloop_services.cli.options import AsJson
 
 _TIMEOUT_S = 120.0
 
-Url = Annotated[str, typer.Option(envvar="TWINLOOP_URL", help="Of the twin's API.")]
-FleetName = Annotated[str, typer.Argument(metavar="FLEET")]
-AnyFleet = Annotated[str | None, typer.Argument(metavar="[FLEET]", help="Default: all fleets.")]
+Url = Annotated[
+    str, typer.Option(metavar="URL", envvar="TWINLOOP_URL", help="Where the twin's API is.")
+]
+FleetName = Annotated[str, typer.Argument(metavar="FLEET", help="The fleet's name.")]
+AnyFleet = Annotated[str | None, typer.Argument(metavar="FLEET", help="Default: all fleets.")]
 Number = Annotated[int, typer.Argument(metavar="ROLLOUT", help="Its number.")]
-Reason = Annotated[str, typer.Option(help="For the audit trail.")]
+Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the audit trail.")]
 _HERE = "http://127.0.0.1:8000"
 
 
@@ -80,7 +82,9 @@ def status(fleet: AnyFleet = None, url: Url = _HERE, as_json: AsJson = False) ->
 
 def what_if(
     fleet: FleetName,
-    settings: Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Argument(metavar="KEY=VALUE", help="What to change.")
+    ] = None,
     url: Url = _HERE,
     as_json: AsJson = False,
 ) -> None:

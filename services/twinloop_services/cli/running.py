@@ -125,9 +125,14 @@ def serve(
     kafka: KafkaServers = None,
     role: Annotated[
         list[str] | None,
-        typer.Option(help="bridge, device, fleet, controller, dispatcher, sink, api or simulator."),
+        typer.Option(
+            help="bridge, device, fleet, controller, dispatcher, sink, api or simulator. "
+            "Repeatable."
+        ),
     ] = None,
-    client_id: Annotated[str | None, typer.Option(help="Each bridge needs its own.")] = None,
+    client_id: Annotated[
+        str | None, typer.Option(metavar="ID", help="Each bridge needs its own.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the twin: take telemetry, learn, answer what-ifs, and advise or reconfigure."""
