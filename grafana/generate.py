@@ -4,11 +4,23 @@ import json
 from pathlib import Path
 from typing import Any
 
-from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, table, timeseries
+from grafana_foundation_sdk.builders import (
+    bargauge,
+    common,
+    dashboard,
+    prometheus,
+    stat,
+    table,
+    timeseries,
+)
 from grafana_foundation_sdk.cog import builder, variants
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import dashboard as models
-from grafana_foundation_sdk.models.common import DataSourceRef, GraphThresholdsStyleMode
+from grafana_foundation_sdk.models.common import (
+    DataSourceRef,
+    GraphThresholdsStyleMode,
+    VizOrientation,
+)
 
 PROMETHEUS = DataSourceRef("prometheus", "twinloop-prometheus")
 INFLUXDB = DataSourceRef("influxdb", "twinloop-influxdb")
@@ -98,6 +110,67 @@ def listing(title: str, query: str) -> Any:
     return panel(table, title, "none", InfluxQl(query, "table"), "", 24)
 
 
+def bars(title: str, unit: str, query: str, legend: str, span: int) -> Any:
+    """A bar for each series, at its present value."""
+    target = prometheus.Dataquery().ref_id("A").expr(query).legend_format(legend).instant()
+    made = bargauge.Panel().title(title).unit(unit).span(span).height(12).min(0)
+    made = made.orientation(VizOrientation.HORIZONTAL).thresholds(steps("blue"))
+    return made.datasource(PROMETHEUS).with_target(target)
+
+
+def coverage_graph(title: str, metric: str) -> Any:
+    """How often the intervals held, against a line at the 90% that they claim."""
+    query = f"twinloop_{metric}{{{FLEET}}}"
+    return graph(title, "percentunit", query, "{{kpi}}", 12, "orange", 0.9, "green").max(1)
+
+
+def promises() -> list[Any]:
+    """Each rollout's forecast, beside what its devices then did."""
+    columns = ", ".join(
+        f'"{source}_{kpi}"'
+        for kpi in ("delivery_pct", "latency_ms", "power_mw")
+        for source in ("before", "promised", "delivered")
+    )
+    surprise = f'twinloop_rollout_surprise_ratio{{{FLEET},kpi="%s"}}'
+    return [
+        figure("Paused", "bool_yes_no", f"twinloop_paused{{{FLEET}}}", "text", 1, "orange"),
+        *(
+            figure(f"Latest rollout: {kpi} against promise", "percentunit", surprise % kpi)
+            for kpi in ("delivery", "latency", "power")
+        ),
+        *(
+            bars(
+                f"{title}: promised and delivered",
+                unit,
+                f"twinloop_rollout_{metric}{{{FLEET}}}",
+                "Rollout {{rollout}}, {{source}}",
+                8,
+            )
+            for metric, title, unit in BANDS
+        ),
+        listing(
+            "Every rollout: promised and delivered",
+            f'SELECT "number", "outcome", "change", {columns} FROM "rollout" {WHERE} '
+            "ORDER BY time DESC LIMIT 100",
+        ),
+    ]
+
+
+def findings() -> list[Any]:
+    """Why frames are lost, and what the twin warns of."""
+    warnings = f"twinloop_warnings{{{FLEET}%s}}"
+    failing = warnings % ',code="relay_failing"'
+    lossy = warnings % ',code="relay_lossy"'
+    return [
+        figure("Devices that the twin simulates", "short", f"twinloop_modelled_devices{{{FLEET}}}"),
+        figure("Warnings", "short", f"sum({warnings % ''})"),
+        figure("Failing relays", "short", failing, "green", 1, "red"),
+        figure("Lossy relays", "short", lossy, "green", 1, "orange"),
+        graph("Causes of loss", "percentunit", f"twinloop_loss_ratio{{{FLEET}}}", "{{cause}}"),
+        graph("Warnings by code", "short", warnings % "", "{{code}}"),
+    ]
+
+
 def fidelity() -> list[Any]:
     error = f'twinloop_prediction_error_ratio{{{FLEET},kpi="%s"%s}}'
     ours, limits = ',model="calibrated"', {"delivery": 0.05, "latency": 0.25, "power": 0.15}
@@ -121,6 +194,8 @@ def fidelity() -> list[Any]:
             "Inside the 90% interval", "percentunit", coverage, "red", 0.7, "orange", 0.8, "green"
         ),
         *(banded(*band) for band in BANDS),
+        coverage_graph("Intervals that held, lately", "recent_interval_coverage_ratio"),
+        coverage_graph("Intervals that held, since the start", "interval_coverage_ratio"),
         *(
             graph(
                 f"Error in {k}", "percentunit", error % (k, ""), "{{model}}", 8, "green", v, "red"
@@ -145,6 +220,7 @@ def fleet() -> list[Any]:
             figure(title, unit, f'twinloop_{name}{{{FLEET},source="observed"}}')
             for name, title, unit in BANDS
         ),
+        *findings(),
         by_device("Delivery", "percent", "delivery_pct"),
         by_device("Power", "mwatt", "power_mw"),
         by_device("Signal", "dBm", "rssi_dbm"),
@@ -176,6 +252,7 @@ def controller() -> list[Any]:
             "red",
         ),
         figure("Aborted", "short", ended % "aborted"),
+        *promises(),
         graph(
             "Devices on the latest change",
             "percentunit",

@@ -28,6 +28,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A change to {{ $labels.fleet }} was rolled back."
+      - alert: TwinloopRelayFailing
+        expr: twinloop_warnings{code="relay_failing"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A relay of {{ $labels.fleet }} is failing; the fleet's warnings name it."
       - alert: TwinloopRoleDown
         expr: twinloop_role_ready == 0
         for: 2m

@@ -61,3 +61,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: twinloop, instance: a}
             exp_annotations: {summary: The process at a does not answer.}
+  - interval: 1m
+    input_series:
+      - {series: 'twinloop_warnings{fleet="a",code="relay_failing"}', values: 0x5 1x3 0x5 1x20}
+      - {series: 'twinloop_warnings{fleet="a",code="relay_lossy"}', values: 1x40}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TwinloopRelayFailing}
+      - eval_time: 30m
+        alertname: TwinloopRelayFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, fleet: a, code: relay_failing}
+            exp_annotations: {summary: A relay of a is failing; the fleet's warnings name it.}

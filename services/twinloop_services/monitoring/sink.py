@@ -8,7 +8,9 @@ from influxdb_client.client.write.point import Point
 from twinloop_services.controller.records import CONTROL_STATE, DECISIONS, ControlState, Decision
 from twinloop_services.metrics import REFUSED_POINTS
 from twinloop_services.monitoring.influxdb import Influx
+from twinloop_services.monitoring.promises import load_rollout, promise_of
 from twinloop_streams.device_stage.state import Summary
+from twinloop_streams.learners.offsets import TRACKED
 from twinloop_streams.limits import KEPT_DECISIONS
 from twinloop_streams.log.catalogue import CALIBRATION, FLEETS, SUMMARIES
 from twinloop_streams.log.protocol import Log, Topic, ring_key
@@ -18,6 +20,8 @@ from twinloop_streams.twin.calibration import Window
 
 PROGRESS = Topic("sink-progress", tuple[int, int], is_table=True)  # last window, last decision
 _BATCH = 2_000  # summaries in one write; trades the number of requests against their size
+# The decisions that end a rollout, each with the outcome that it leads to.
+_ENDINGS = {"complete": "completed", "roll_back": "rolled_back", "abort": "aborted"}
 _logger = logging.getLogger("twinloop")
 
 
@@ -69,8 +73,25 @@ def _event_line(fleet: str, decision: Decision) -> str:
     return _line("event", tags, fields, decision.time, decision.id)
 
 
+def _rollout_lines(log: Log, fleet: str, decision: Decision) -> list[str]:
+    """Promised against delivered, if this decision ends a rollout that was measured."""
+    if decision.action not in _ENDINGS or decision.rollout is None:
+        return []
+    rollout = load_rollout(log, fleet, decision.rollout)
+    if rollout is None or (promise := promise_of(rollout)) is None:
+        return []
+    fields: dict[str, object] = {
+        f"{source}_{kpi}": kpis.get(kpi)
+        for source, kpis in promise.by_source().items()
+        for kpi in TRACKED
+    }
+    outcome = _ENDINGS[decision.action]
+    fields |= {"number": rollout.id, "change": rollout.change, "outcome": outcome}
+    return [_line("rollout", {"fleet": fleet}, fields, decision.time, decision.id)]
+
+
 class Sink:
-    """The worker that copies device summaries, windows and decisions from the log to InfluxDB."""
+    """The worker that copies summaries, windows, decisions and rollouts to InfluxDB."""
 
     def __init__(self, log: Log, influx: Influx) -> None:
         self._log = log
@@ -109,6 +130,7 @@ class Sink:
             last_window = window.number
         for decision in self._decisions_after(fleet, last_decision):
             lines.append(_event_line(fleet, decision))
+            lines += _rollout_lines(self._log, fleet, decision)
             last_decision = decision.id
         new_progress = last_window, last_decision
         if new_progress != progress:

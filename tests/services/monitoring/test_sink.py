@@ -40,15 +40,21 @@ def test_every_influxql_query_returns_data(influxdb):
     sink = sink_for(rig, influxdb.url)
     rig.run(10)
     rig.ask("create", config={"frame_retries": 5}, reason='a "quoted",\nreason \\')
-    rig.finish_rollout()
+    rollout = rig.finish_rollout()
     empty(sink)
     queries = set(dashboard_queries("query", "plant"))
-    assert len(queries) == 6
+    assert len(queries) == 7
     assert [query for query in queries if not influxdb.query(query)] == []
     assert (
         influxdb.query("SELECT reason FROM event WHERE action = 'start'")[0][1]
         == 'a "quoted",\nreason \\'
     )
+    wave = rollout.waves[-1]
+    promised, delivered = wave.expected["changed"].predicted, wave.observed["changed"]
+    fields = "number, outcome, promised_delivery_pct, delivered_delivery_pct"
+    assert [row[1:] for row in influxdb.query(f"SELECT {fields} FROM rollout")] == [
+        [rollout.id, rollout.status, promised["delivery_pct"], delivered["delivery_pct"]]
+    ]
     observed = influxdb.query("SELECT delivery_pct FROM fleet WHERE source = 'observed'")
     assert [value for _, value in observed] == [
         window.observed["delivery_pct"] for window in rig.windows
