@@ -10,6 +10,7 @@ import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from fastapi_offline import FastAPIOffline
 from prometheus_client import generate_latest
 
 from twinloop_services.addresses import Address
@@ -54,7 +55,7 @@ def create_app(log: Log | None, readiness: Readiness, tokens: Tokens) -> FastAPI
         as in a process that lacks the API's role.
     :param readiness: returns the reason for each role that is not ready
     """
-    app = FastAPI(title="Twinloop", version=version("twinloop"), redoc_url=None)
+    app = FastAPIOffline(title="Twinloop", version=version("twinloop"), redoc_url=None)
     app.state.log = log
     app.state.tokens = tokens
     metric_sources: list[Callable[[], bytes]] = [generate_latest]

@@ -7,10 +7,9 @@ from fastapi import APIRouter, Query
 from twinloop_services.api import views
 from twinloop_services.api.context import Fleet, TheLog
 from twinloop_services.api.views import View
+from twinloop_services.api.views.device_list import MAX_PAGE, Selection
 from twinloop_streams.limits import KEPT_WINDOWS
 from twinloop_streams.log.catalogue import CALIBRATION, FLEETS
-
-MAX_PAGE = 1_000  # devices; trades the number of requests against the size of each answer
 
 router = APIRouter(prefix="/v1/fleets", tags=["fleets"])
 
@@ -52,6 +51,18 @@ def list_devices(
 ) -> View:
     """A page of devices in order of name. Pass `next` as `after` for the following page."""
     return views.devices_view(log, fleet.name, after, limit)
+
+
+@router.get("/{fleet}/device-list")
+def search_devices(log: TheLog, fleet: Fleet, selection: Annotated[Selection, Query()]) -> View:
+    """A page of devices with their flags, the worst first. It is `age_s` seconds old."""
+    return views.device_list_view(log, fleet, selection)
+
+
+@router.get("/{fleet}/devices/{device}/diagnosis")
+def diagnose_device(log: TheLog, fleet: Fleet, device: str) -> View:
+    """A device's latest windows, why it loses packets, its route, and its step in a rollout."""
+    return views.diagnosis_view(log, fleet, device)
 
 
 @router.get("/{fleet}/devices/{device}")

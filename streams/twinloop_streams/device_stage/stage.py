@@ -17,6 +17,7 @@ from twinloop_streams.device_stage.evidence import (
     counters_fell,
     counters_of,
 )
+from twinloop_streams.device_stage.history import with_window
 from twinloop_streams.device_stage.numbering import numbered
 from twinloop_streams.device_stage.state import DeviceState, Evidence, Summary
 from twinloop_streams.limits import MAX_CONFIG_KEYS
@@ -346,6 +347,8 @@ def _summarise(state: DeviceState) -> Summary:
     latest = _means(now, state.summarised)
     if "delivery_pct" in latest:
         state.delivery_pct.learn(latest["delivery_pct"])
+    if latest:
+        state.history = with_window(state.history, state.last_seen, latest)
     state.power_mw = latest.get("power_mw", state.power_mw)
     state.summaries += 1
     state.summarised = structs.replace(now)

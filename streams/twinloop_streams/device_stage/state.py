@@ -117,6 +117,7 @@ class DeviceState(Struct, omit_defaults=True, gc=False):
     battery_pct: float | None = None
     downlink_problem: str | None = None
     checksums: list[int] = []  # of the first and the latest reports of a boot that has no numbers
+    history: bytes = b""  # its latest windows, as ``device_stage.history`` packs them
 
 
 class Summary(Struct, frozen=True, gc=False):

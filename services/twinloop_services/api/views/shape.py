@@ -1,0 +1,5 @@
+"""The type of every view."""
+
+from typing import Any
+
+View = dict[str, Any]  # a JSON object
