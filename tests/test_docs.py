@@ -15,21 +15,23 @@ from tests.support.servers import twinloop
 from twinloop_services.cli import app
 from twinloop_services.connectors.native.messages import decode_device_message
 from twinloop_services.serve.settings import Settings
-from twinloop_sim.scenario.model import Scenario
+from twinloop_sim import load_scenario
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# A tutorial's commands depend on each other, so test_tutorials.py runs them.
+REFERENCE = [page for page in PAGES if page.parent.name != "tutorials"]
 
 
-def blocks(language):
+def blocks(language, pages=PAGES):
     pattern = re.compile(rf"^ *```{language}\n(.*?)^ *```", re.M | re.S)
     return [
         pytest.param(text, id=page.stem)
-        for page in PAGES
+        for page in pages
         for text in pattern.findall(page.read_text())
     ]
 
 
-@pytest.mark.parametrize("text", blocks("console"))
+@pytest.mark.parametrize("text", blocks("console", REFERENCE))
 def test_a_console_session_runs(text, tmp_path):
     for line in re.findall(r"^\$ twinloop (.*)", text, re.M):
         done = twinloop(*shlex.split(line), cwd=tmp_path)
@@ -42,9 +44,13 @@ def test_a_python_example_runs(text, tmp_path):
 
 
 @pytest.mark.parametrize("text", blocks("toml"))
-def test_a_file_is_valid(text):
+def test_a_file_is_valid(text, monkeypatch):
+    monkeypatch.chdir(ROOT / "docs" / "tutorials" / "samples")  # a scenario may name one
     document = tomllib.loads(text)
-    (Scenario if "technology" in document else Settings).model_validate(document)
+    if "technology" in document:
+        load_scenario(document)
+    else:
+        Settings.model_validate(document)
 
 
 @pytest.mark.parametrize("text", blocks("json"))
