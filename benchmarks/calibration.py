@@ -137,7 +137,21 @@ def link_forecasts(windows: int = 1_728) -> dict[str, float]:
                 for name, total in delivered.items()
             ]
         )
-    return {"twin": float(np.mean(ours)), "last value": float(np.mean(last))}
+    table = 2.0 * np.array([series[:windows] for series in counts.values()]).T
+    smoothed = min(_exponential_error(table, gain) for gain in np.geomspace(0.01, 0.9, 25))
+    return {
+        "twin": float(np.mean(ours)),
+        "the best exponential average, chosen in hindsight": smoothed,
+        "last value": float(np.mean(last)),
+    }
+
+
+def _exponential_error(table: np.ndarray, gain: float) -> float:
+    average, errors = table[0], []
+    for row in table[1:]:
+        errors.append(np.abs(row - average).mean())
+        average = average + gain * (row - average)
+    return float(np.mean(errors))
 
 
 def csma_table(seeds: int = 5) -> dict[str, float]:

@@ -14,7 +14,8 @@ from twinloop_sim.kpis import Kpis
 PACKETS_PER_REPORT = 20
 _REPORT = (
     '{"boot":"a41f","seq":%d,"uptime_s":%.1f,"sent":%d,"delivered":%d,"transmissions":%d,'
-    '"energy_j":%.5f,"voltage_v":3.3,"rssi_dbm":%d,"position_m":[%.1f,%.1f],"config":%s}'
+    '"energy_j":%.5f,"state_s":{"tx":%.4f,"rx":%.4f,"idle":%.4f,"sleep":%.4f},'
+    '"voltage_v":3.3,"rssi_dbm":%d,"position_m":[%.1f,%.1f],"config":%s}'
 )
 
 
@@ -54,12 +55,18 @@ class LargeFleet:
         self.world.network = replace(self.world.network, jammer=None)
         self._random = np.random.default_rng(0)
         self._intervals = [self._interval() for _ in range(intervals)]
-        self._totals = np.zeros((devices, 4))
+        self._totals = np.zeros((devices, 8))
         self.seq = 0
 
     def _interval(self) -> tuple[np.ndarray, np.ndarray]:
         outcome = self.world.live(self.scenario.device_config(), self.scenario.run_s)
-        counts = outcome.sent, outcome.delivered, outcome.transmissions, outcome.energy_j
+        counts = (
+            outcome.sent,
+            outcome.delivered,
+            outcome.transmissions,
+            outcome.energy_j,
+            outcome.state_s,
+        )
         floor_dbm = self.scenario.hardware.rssi_floor_dbm
         return np.column_stack(counts), np.maximum(
             draw_levels_dbm(outcome, self._random), floor_dbm

@@ -64,5 +64,5 @@ def _bare_rate_once(reports: list[bytes]) -> float:
 
 
 def bare_rate(reports: list[bytes]) -> float:
-    """What a paho subscriber that does nothing takes from a backlog in a second: the median of 3."""
+    """What a paho subscriber that does nothing takes from a backlog in a second, as a median."""
     return sorted(_bare_rate_once(reports) for _ in range(3))[1]

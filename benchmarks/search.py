@@ -50,13 +50,13 @@ def ours(method: str, surrogate: str | None, case: Case, seed: int) -> dict[str,
     return search.run(case.table.evaluate, case.budget).config
 
 
-def optuna_search(sampler: str, case: Case, seed: int) -> dict[str, Any]:
+def optuna_search(sampler: str, case: Case, seed: int, **options: Any) -> dict[str, Any]:
     """Optuna is given the true score, which ours have to estimate, and pays nothing for repeats."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(
-        direction="maximize", sampler=getattr(optuna.samplers, sampler)(seed=seed)
+        direction="maximize", sampler=getattr(optuna.samplers, sampler)(seed=seed, **options)
     )
     paid: dict[int | None, dict[str, Any]] = {}
     while len(paid) < case.budget and len(study.trials) < 2 * case.budget:
@@ -74,6 +74,7 @@ SEARCHES: dict[str, Callable[[Case, int], dict[str, Any]]] = {
     "random": partial(ours, "random", None),
     "Optuna TPE": partial(optuna_search, "TPESampler"),
     "Optuna GP": partial(optuna_search, "GPSampler"),
+    "Optuna GP, noiseless": partial(optuna_search, "GPSampler", deterministic_objective=True),
 }
 
 

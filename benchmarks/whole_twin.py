@@ -61,6 +61,20 @@ def _errors(ours: Kpis, truth: Kpis) -> str:
     return f"{points:+.2f} points and {percent:+.1f}% of power off {truth['delivery_pct']:.1f}%"
 
 
+def _check_learning(twin: Deployment) -> None:
+    view = twin.api.get(FLEET)
+    assert view["calibration"]["fault"] is None, view["calibration"]["fault"]
+    learned, stated = (
+        [view["fidelity"][kpi][model] for kpi in ("delivery_pct", "power_mw")]
+        for model in ("recent_calibrated", "recent_uncalibrated")
+    )
+    words = (
+        "  windows are {:.2f} points and {:.1f}% of power off; {:.2f} and {:.1f}% without learning"
+    )
+    print(words.format(*learned, *stated), flush=True)
+    assert sum(learned) < sum(stated), "it did not learn"
+
+
 def _ask(twin: Deployment, fleet: LargeFleet) -> None:
     config = QUESTIONS[fleet.scenario.technology]
     seconds = []
@@ -124,20 +138,13 @@ def case(runtime: str, technology: str, devices: int) -> None:
             rates = []
             while fleet.seq <= LEARNING_WINDOWS:
                 rates.append(_learn(twin, load, fleet, min(max(_TIMED_REPORTS // devices, 1), 3)))
-            view = twin.api.get(FLEET)
-            fidelity = view["fidelity"]["delivery_pct"]
-            assert view["calibration"]["fault"] is None, view["calibration"]["fault"]
-            assert fidelity["recent_calibrated"] < fidelity["recent_uncalibrated"], (
-                "it did not learn"
-            )
             rate = float(np.median(rates))
             print(
                 f"{runtime}, {technology}, {devices:,} devices: {rate:,.0f} reports/s, "
-                f"{rate / peer:.2f} of bare paho's {peer:,.0f}; delivery is "
-                f"{fidelity['recent_calibrated']:.2f} points off, and "
-                f"{fidelity['recent_uncalibrated']:.2f} without learning; {_peak_mib(twin):,} MiB",
+                f"{rate / peer:.2f} of bare paho's {peer:,.0f}, in {_peak_mib(twin):,} MiB",
                 flush=True,
             )
+            _check_learning(twin)
             _ask(twin, fleet)
             _decide(twin, fleet)
             print(f"  the most memory: {_peak_mib(twin):,} MiB", flush=True)

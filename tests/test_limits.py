@@ -49,11 +49,11 @@ STATES = "source,load,latency_ms\n" + "".join(f"sim,{n},1\nreal,{n},2\n" for n i
         ),
         (
             "twinloop_services.replay.recordings.MAX_SERIAL_LINES",
-            (json.dumps(REPORT | {"device": "d"}) + "\n") * 9,
+            "1797821916.47;m3-1;Success: sent\n" * 9,
             lambda path: read_recordings([path]),
         ),
     ],
-    ids=["samples", "links", "states", "measured states", "messages"],
+    ids=["samples", "links", "states", "measured states", "serial lines"],
 )
 def test_too_many_rows_are_refused(limit, content, read, tmp_path, monkeypatch):
     monkeypatch.setattr(limit, 5)

@@ -2,6 +2,8 @@
 
 import asyncio
 import inspect
+import subprocess
+import sys
 from collections import defaultdict
 from types import SimpleNamespace
 from unittest.mock import AsyncMock
@@ -70,3 +72,12 @@ def test_numba_still_inlines_steps_into_a_kernel_that_counts_no_references():
     assert total(np.array([1.0, 2.0])) == 6.0
     assert total.targetoptions["_nrt"] is False
     assert type(total.stats.cache_path) is str
+
+
+def test_numba_still_loads_a_cached_kernel_without_setting_up_its_compiler():
+    program = (
+        "import sys, twinloop_sim; twinloop_sim.simulate('factory', replications=1); "
+        "print('numba.np.arraymath' in sys.modules)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", program], text=True) for _ in range(2)]
+    assert runs[-1] == "False\n"

@@ -138,7 +138,9 @@ class _Evaluator:
         situation = twin.situation(twin.network, settings)
         outcomes = self._sampler.outcomes(settings)
         headroom = {HEADROOM.kpi: self._candidates.headroom_db(settings)}
-        runs = [twin.correct(outcome.kpis(), situation).kpis for outcome in outcomes]
+        runs = [
+            twin.correct(outcome.kpis(), situation, is_of_fleet=True).kpis for outcome in outcomes
+        ]
         return [twin.reshape_latency(kpis, situation) | headroom for kpis in runs]
 
 

@@ -15,7 +15,7 @@ from twinloop_sim.engine.network import Network, Settings
 from twinloop_sim.engine.outcome import Collisions, Outcome
 from twinloop_sim.engine.traffic import Flow, Traffic
 
-# A shorter slice would have too much of its traffic near its ends, where there are fewer collisions.
+# A shorter slice would have too much traffic near its ends, where there are fewer collisions.
 LEAST_SLICE_S = 40.0
 _SHIFT_STREAM = 13  # sets these random numbers apart from others that share their seed
 

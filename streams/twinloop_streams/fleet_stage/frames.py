@@ -94,7 +94,7 @@ def _fit_links(twin: Twin, rows: Sequence[int]) -> None:
 
 def _refits_allowed(twin: Twin) -> float:
     """How many of its links may be fitted again in one window. Only a sample has a limit."""
-    return twin.sample.devices // _DEVICES_PER_FIT if twin.sample else math.inf
+    return max(twin.sample.devices // _DEVICES_PER_FIT, _EAGER_LINKS) if twin.sample else math.inf
 
 
 def add_outside_sample(member: Member, frames: Sequence[Frame], calibration: Calibration) -> None:

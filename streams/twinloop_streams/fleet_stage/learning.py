@@ -15,7 +15,7 @@ from twinloop_streams.fleet_stage.frames import learn_frames, learn_outside_samp
 from twinloop_streams.fleet_stage.hops import learn_hops
 from twinloop_streams.fleet_stage.measured import Measured
 from twinloop_streams.fleet_stage.panel import panel_of
-from twinloop_streams.fleet_stage.sampling import LARGEST_WHOLE_FLEET, update_sample
+from twinloop_streams.fleet_stage.sampling import LARGEST_WHOLE_FLEET, learn_gaps, update_sample
 from twinloop_streams.fleet_stage.sanity import set_nonsense_aside
 from twinloop_streams.fleet_stage.traffic import learn_rate
 from twinloop_streams.fleet_stage.watching import (
@@ -78,6 +78,8 @@ def learn_window(
     calibration = twin.calibration
     measured = Measured(twin.members)
     observed = observed_kpis(measured.total)
+    if twin.sample:
+        learn_gaps(twin.sample, observed_kpis(whole.total), observed)
     number = calibration.version + 1
     taught = twin.members
     try:
@@ -137,6 +139,10 @@ def _score_then_learn(
     learn_frames(twin, rates)
     physics.learn_currents(twin, measured, rates)
     explained = _explain(twin, measured, sampler)
+    if twin.tree and (packets := measured.total.packets_with_known_fate):
+        settings = [] if drift else _as_stored(situation[:-1])  # its last is the load
+        explained_pct = explained["delivery_pct"] or 0.0
+        calibration.remainder.learn(settings, packets, measured.total.delivered, explained_pct)
     # In the middle of a change the site's own experiments say better which settings err.
     if not (twin.network.rivals and are_changing(twin).any()):
         _learn_offsets(calibration, observed, explained, situation, noise)
@@ -149,7 +155,10 @@ def _score_then_learn(
 
 def _sampler(twin: Twin, network: Network) -> Sampler:
     packets = min(_PACKETS_EACH * len(twin.members), _MOST_PACKETS)
-    return Sampler.of_size(network, seed=twin.calibration.version + 1, packets=packets)
+    seed = twin.calibration.version + 1
+    if twin.sample and network.rivals:  # so many devices show even a small error of one explanation
+        return Sampler.of_size(network, seed, packets, runs=len(network.rivals))
+    return Sampler.of_size(network, seed, packets)
 
 
 def _as_written(twin: Twin, sampler: Sampler) -> Rates:

@@ -8,6 +8,7 @@ from msgspec import structs
 from scipy.special import ndtr
 
 from twinloop_sim.arrays import Bools, Floats
+from twinloop_sim.engine.kernel import RX, SLEEP
 from twinloop_sim.engine.network import Network
 from twinloop_sim.kpis import Kpis, unwarp, warp
 from twinloop_sim.radio.hardware import CURRENTS, STATES
@@ -202,11 +203,34 @@ class _Consumption:
     is_timed: Bools  # whether the shares were measured, and not simulated
 
 
+def _shares_as_counted(twin: Twin, measured: Measured, rates: Rates) -> Floats:
+    """The simulated shares of time in each state, scaled to the frames that each device sent.
+
+    The simulation's own luck would otherwise hide what a frame costs, the more so the fewer
+    packets it has for each device.
+    """
+    if twin.network.mesh:  # a relay's counts need not hold what it forwards
+        return rates.state_shares
+    has_tries = measured["packets_with_known_tries"] > 0
+    seen = np.where(has_tries, measured["transmissions"], measured["sent"])
+    simulated = rates.sent * np.where(has_tries, rates.transmissions, 1.0)
+    is_known = (seen > 0) & (simulated > 0) & (measured["seconds"] > 0)
+    scale = np.where(is_known, seen * rates.seconds, 1.0)
+    scale /= np.where(is_known, simulated * measured["seconds"], 1.0)
+    resting = RX if twin.network.listens_when_idle else SLEEP
+    shares = rates.state_shares * scale[:, None]
+    shares[:, resting] = 0.0
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1.0)
+    shares[:, resting] = 1 - shares.sum(axis=1)
+    return shares
+
+
 def _consumption(twin: Twin, measured: Measured, rates: Rates) -> _Consumption:
     hardware = twin.scenario.hardware
     state_s = np.column_stack([measured[f"{state}_s"] for state in STATES])
     total_s = state_s.sum(axis=1, keepdims=True)
-    state_shares = np.where(total_s > 0, state_s / np.maximum(total_s, 1e-9), rates.state_shares)
+    untimed_shares = _shares_as_counted(twin, measured, rates)
+    state_shares = np.where(total_s > 0, state_s / np.maximum(total_s, 1e-9), untimed_shares)
     voltage_v = [member.summary.profile.voltage_v or hardware.voltage_v for member in twin.members]
     current_ma = 1e3 * measured.per("energy_j", "metered_s") / voltage_v
     is_plausible = (current_ma > _LEAST_CURRENT_MA) & (current_ma < _MOST_CURRENT_MA)

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from twinloop_sim.arrays import Floats, Ints
+from twinloop_sim.kpis import Kpis, warp
 from twinloop_sim.radio.links import nearest_gateways
 from twinloop_sim.scenario.layout import place_gateways_m
 from twinloop_sim.scenario.model import Scenario
+from twinloop_streams.learners.offsets import TRACKED
 from twinloop_streams.twin.calibration import Calibration, Member, Sample
 from twinloop_streams.twin.fleet_network import natural_order, positions_m
 
 LARGEST_WHOLE_FLEET = 4_000
 SAMPLED_DEVICES = 2_000  # which leaves an error of about a third of a point in delivery
-# A new sample must learn its links afresh, so the fleet may change by this share before one is taken.
+# A new sample must learn its links afresh, so the fleet may first change by this share.
 _TOLERATED_CHANGE = 0.25
+_GAP_GAIN = 0.2  # a memory of about 5 windows
 
 
 def _evenly(count: int, wanted: int) -> Ints:
@@ -30,7 +33,7 @@ def _whole_cells(cell: Ints) -> Ints:
 
 
 def _single_devices(members: Sequence[Member], cell: Ints) -> Ints:
-    """Rows taken evenly over the settings, within those over the cells, and then over the levels."""
+    """Rows taken evenly over the settings, within those over the cells, and then over levels."""
 
     def stratum(row: int) -> tuple[object, ...]:
         member = members[row]
@@ -76,3 +79,13 @@ def update_sample(calibration: Calibration, scenario: Scenario, members: Sequenc
     calibration.sample = _new_sample(scenario, members)
     calibration.drifted_at = calibration.version  # so that it settles before it is acted on
     calibration.site.forget()
+
+
+def learn_gaps(sample: Sample, of_fleet: Kpis, of_sample: Kpis) -> None:
+    """Follow how the whole fleet's windows differ from those of its sample."""
+    for kpi in TRACKED:
+        whole, part = of_fleet[kpi], of_sample[kpi]
+        if whole and part:
+            gap = warp(kpi, whole) - warp(kpi, part)
+            known = sample.gaps.get(kpi, gap)
+            sample.gaps[kpi] = known + _GAP_GAIN * (gap - known)

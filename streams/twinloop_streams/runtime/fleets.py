@@ -17,6 +17,9 @@ from twinloop_streams.twin.twin import Twin
 Load = Callable[[str], tuple[Calibration | None, Iterable[Member]]]
 
 _sampled_twins: WeakKeyDictionary[Log, dict[str, Twin]] = WeakKeyDictionary()
+_PAGE_MEMBERS = 2_000
+_NO_MEANS: dict[str, float] = {}
+_NO_SAMPLES: list[float] = []
 _loading = threading.Lock()
 
 
@@ -111,11 +114,21 @@ def load_twin(log: Log, definition: FleetDefinition) -> Twin:
         return twin
 
 
+def _without_history(member: Member, calibration: Calibration | None) -> Member:
+    catch_up(member, calibration)
+    summary = structs.replace(member.summary, latest=_NO_MEANS, latencies_ms=_NO_SAMPLES)
+    return structs.replace(member, summary=summary, pending=None, link=None, frames=[])
+
+
 def load_whole_twin(log: Log, definition: FleetDefinition) -> Twin:
     """Every member of a large fleet, without the links that were learned from their frames."""
     calibration = CALIBRATION.get(log, definition.name)
-    stored = MEMBERS.values(log, f"{definition.name}/")
-    members = (structs.replace(member, link=None, frames=[]) for member in stored)
+    prefix = f"{definition.name}/"
+    members: list[Member] = []
+    after = ""
+    while page := log.scan(MEMBERS, prefix, after, _PAGE_MEMBERS):  # so that few are held whole
+        members += [_without_history(MEMBERS.decode(value), calibration) for _, value in page]
+        after, _ = page[-1]
     return Twin(definition, calibration, _present(members, calibration), is_whole=True)
 
 

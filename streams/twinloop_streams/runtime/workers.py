@@ -29,7 +29,7 @@ SINK_READER = "sink"
 class StageWorker(ABC):
     """Polls a batch, processes it, and commits its outputs together with its position."""
 
-    batch = 30_000  # the most records in one: more would share a commit, and wait longer for it
+    batch = 10_000  # the most records in one: more would share a commit, and wait longer for it
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader

@@ -16,6 +16,7 @@ from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.learners.frame_links.noise import GatewayNoise
 from twinloop_streams.learners.frame_links.outages import Outage
 from twinloop_streams.learners.hops.evidence import Hop
+from twinloop_streams.learners.hops.remainder import Remainder
 from twinloop_streams.learners.interference import InterferenceBelief
 from twinloop_streams.learners.links import PRIOR_VARIANCE_DB2, Fading
 from twinloop_streams.learners.offsets import Offsets
@@ -95,6 +96,7 @@ class Sample(Struct):
     devices: int  # in the fleet now
     chosen_among: int  # and when the sample was taken
     assumed_power_dbm: float  # of a device that does not report its own
+    gaps: dict[str, float] = {}  # by how much each KPI of the fleet exceeds the sample's, warped
 
 
 class Calibration(Struct, omit_defaults=True):
@@ -119,6 +121,7 @@ class Calibration(Struct, omit_defaults=True):
     outages: list[Outage] = []
     site: Site = field(default_factory=Site)
     sensing_db: float = 0.0  # of a mesh, as ``Effects`` has it
+    remainder: Remainder = field(default_factory=Remainder)  # of a mesh
     sample: Sample | None = None
 
     def noise(self, kpi: str, evidence: Evidence) -> float:

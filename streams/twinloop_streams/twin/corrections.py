@@ -44,10 +44,10 @@ def offset_of(
 
 
 def long_run_deviation(calibration: Calibration) -> float:
-    """How far a mesh's delivery may be from what its learned links give, on the warped scale.
+    """How far a mesh's delivery may be from its corrected estimate, on the warped scale.
 
-    Those are the links of the long run, so the latest windows give no offset. But the more the
-    windows stray from them, the less the time that was seen says of the time to come.
+    The more the latest windows stray from the links of the long run,
+    the less the time that was seen says of the time to come.
     """
     residuals = calibration.offsets.residuals.get("delivery_pct", [])
     strays = [each.value**2 for each in residuals]

@@ -100,7 +100,7 @@ def corrected(
     noise["power_mw"] = math.hypot(noise.get("power_mw", 0.0), current_noise)
 
     situation = twin.situation(network, settings)
-    tracked = twin.correct(raw.kpis, situation, noise)
+    tracked = twin.correct(raw.kpis, situation, noise, is_of_fleet=True)
     kpis = twin.reshape_latency(tracked.kpis, situation)
     intervals = {}
     for kpi, interval in (

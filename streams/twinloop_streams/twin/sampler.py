@@ -35,6 +35,7 @@ class Rates:
     latency_ms: Floats  # NaN where nothing arrived
     power_mw: Floats
     state_shares: Floats
+    seconds: Floats  # that were simulated
     latencies_ms: Floats  # of every packet of one run
     collisions: Collisions | None
 
@@ -87,6 +88,7 @@ def pool(outcomes: list[Outcome]) -> Rates:
         latency_ms=total("latency_sum_ms") / np.where(delivered > 0, delivered, np.nan),
         power_mw=1e3 * total("energy_j") / seconds,
         state_shares=state_s / seconds[:, None],
+        seconds=seconds,
         latencies_ms=outcomes[0].latencies_ms,
         collisions=_pool_collisions(outcomes),
     )

@@ -219,7 +219,7 @@ class Twin:
     def offset(self, kpi: str, situation: Floats) -> tuple[float, float]:
         """What the physics gets wrong in a situation, and the deviation of that, both warped."""
         if kpi == "delivery_pct" and self.horizon == "typical" and self.tree:
-            return 0.0, long_run_deviation(self.calibration)
+            return self.calibration.remainder.predict(), long_run_deviation(self.calibration)
         offset, deviation = offset_of(
             self.calibration, kpi, situation, is_now=self.horizon == "now"
         )
@@ -237,6 +237,8 @@ class Twin:
         situation: Floats,
         noise: Mapping[str, float] | None = None,
         stretch: Mapping[str, float] | None = None,
+        *,
+        is_of_fleet: bool = False,
     ) -> Estimate:
         """Add the learned offsets to simulated KPIs, and give them intervals.
 
@@ -245,6 +247,7 @@ class Twin:
         :param noise: a standard deviation for each KPI, on the offsets' scale, that widens its
             interval
         :param stretch: a factor for each KPI, that its interval's width is multiplied by
+        :param is_of_fleet: whether a sample's figures are to stand for the whole fleet's
         """
         noise = noise or {}
         stretch = stretch or {}
@@ -257,6 +260,8 @@ class Twin:
             offset, deviation = self.offset(kpi, situation)
             if kpi == "delivery_pct" and self.is_heard_by_frame:
                 offset = 0.0
+            if is_of_fleet and self.sample:
+                offset += self.sample.gaps.get(kpi, 0.0)
             centre = warp(kpi, value) + offset
             margin = Z_SCORE * math.hypot(deviation, noise.get(kpi, 0.0)) * stretch.get(kpi, 1.0)
             corrected = unwarp(kpi, centre)

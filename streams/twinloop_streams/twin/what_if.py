@@ -312,7 +312,7 @@ def _simulate_mixed(twin: Twin, network: Network, settings: Settings, method: _M
 def _simulate(
     twin: Twin, network: Network, settings: Settings, method: _Method
 ) -> tuple[Estimate, list[Outcome]]:
-    """Simulate at the resolution that the size calls for. Returns the answer, and any whole runs."""
+    """Simulate at the resolution that the size calls for. Returns the answer, and its runs."""
     spec = load_engine(method.engine)
     _check_size(network, spec)
     scenario = network.scenario

@@ -19,6 +19,7 @@ from twinloop_streams.learners.frame_links.noise import GatewayNoise
 from twinloop_streams.learners.frame_links.observed import Surroundings
 from twinloop_streams.learners.frame_links.record import LinkRecord
 from twinloop_streams.learners.hops.evidence import Hop, Setting, Sums
+from twinloop_streams.learners.hops.remainder import Remainder
 from twinloop_streams.learners.interference import InterferenceBelief
 from twinloop_streams.learners.links import Fading
 from twinloop_streams.learners.offsets import Offsets, Residual
@@ -118,6 +119,12 @@ CASES = {
         Hop.predict,
         0.75,
         0.05,
+    ),
+    Remainder: Case(
+        lambda it, _, r: it.learn([0.5], 1_000, int(r.binomial(1_000, 0.5)), 75.0),
+        Remainder.predict,
+        -np.pi / 12,
+        0.01,
     ),
     Link: Case(teach_link, Link.predict, -14, 0.5),
 }

@@ -4,7 +4,7 @@ from msgspec import Struct, structs
 
 from twinloop_streams.learners.protocol import Saved
 
-_FADE = 0.99  # for each window: a memory of about 100, which stands for the long run
+FADE = 0.99  # for each window: a memory of about 100, which stands for the long run
 _SIMULATED_FADE = 0.7  # the simulation improves as the twin learns, and has little noise
 _SIMULATED = (
     "frames_survived",
@@ -68,7 +68,7 @@ class Hop(Saved, omit_defaults=True):
         known = next((spell.sums for spell in self.spells if spell.setting == setting), Sums())
         sums = Sums()
         for name, new in structs.asdict(window).items():
-            fade = _SIMULATED_FADE if name in _SIMULATED else _FADE
+            fade = _SIMULATED_FADE if name in _SIMULATED else FADE
             setattr(sums, name, round(fade * getattr(known, name) + float(new), 3))
         self.spells = [Spell(setting, sums), *others][:_KEPT_SPELLS]
 

@@ -21,12 +21,13 @@ from twinloop_streams.learners.links import expected_level_db
 RIVALS = 24
 COLUMNS = ("loss_db", "frame_loss", "ack_loss", "blocked")  # of a draw
 
-# The grid. The priors are judgements: most links have none of the three other troubles.
+# The grid. The priors are judgements: most links have none of the three other troubles, and
+# interference hits a frame more often than the far shorter acknowledgement.
 _MARGINS_DB = np.arange(-7.5, 36.1, 1.5)  # at a link's present setting
 _FRAME_LOSS = np.array([0.0, 0.05, 0.12, 0.25, 0.45, 0.7])
 _ACK_LOSS = np.array([0.0, 0.08, 0.25, 0.55])
 _BLOCKED = np.array([0.0, 0.02, 0.08, 0.3])
-_PRIOR_LINKS = ([2.0, 0.5, 0.4, 0.3, 0.2, 0.1], [2.5, 0.5, 0.3, 0.2], [3.0, 0.4, 0.2, 0.1])
+_PRIOR_LINKS = ([2.0, 1.0, 0.5, 0.3, 0.2, 0.1], [4.0, 0.3, 0.25, 0.15], [3.0, 0.4, 0.2, 0.1])
 _TROUBLES = len(_FRAME_LOSS), len(_ACK_LOSS), len(_BLOCKED)
 _LINK_SPREAD_DB = 6.0  # of the margins around what is expected of each
 _SHARED_SPREAD_DB = 5.0  # of what is expected, for all links alike
