@@ -222,14 +222,14 @@ def replay(
     check_paths([*files, scenario, config], [report])
     loaded = load_scenario(scenario) if scenario else None
     questions = [settings_in(text) for text in what_if or ()]
-    with output.progress_bar("Replaying") as progress:
+    with output.progress_bar("Replaying", at_first="Reading") as progress:
         result = replay_files(files, loaded, config, questions, progress)
     if as_json:
         output.print_json(result)
     else:
         present.show_replay(result)
     if report:
-        from twinloop_services.reports.replay.page import write_replay_report
+        from twinloop_services.replay.report.page import write_replay_report
 
         written = write_replay_report(report, result, [file.name for file in files])
         output.err.print(f"Report: {written}", soft_wrap=True)

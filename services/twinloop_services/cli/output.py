@@ -43,14 +43,20 @@ def print_table(rows: Sequence[Sequence[str]], title: str | None = None) -> None
 
 
 @contextmanager
-def progress_bar(doing: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(doing: str, at_first: str | None = None) -> Iterator[Callable[[int, int], None]]:
     """Show a bar while the block runs, if standard error is a terminal.
 
     It yields a function to call with the steps done and the steps planned, or 0 if not known.
 
     :param doing: the bar's label, such as "Searching"
+    :param at_first: its label until the steps planned are known, if that is another
     """
     columns = *Progress.get_default_columns(), TextColumn("{task.completed:,.0f}")
     with Progress(*columns, console=err, transient=True, disable=not err.is_terminal) as progress:
-        task = progress.add_task(doing, total=None)
-        yield lambda done, planned: progress.update(task, completed=done, total=planned or None)
+        task = progress.add_task(at_first or doing, total=None)
+
+        def show(done: int, planned: int) -> None:
+            label = doing if planned else None  # None leaves the label, and the total, as it is
+            progress.update(task, completed=done, total=planned or None, description=label)
+
+        yield show

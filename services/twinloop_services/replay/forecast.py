@@ -51,7 +51,7 @@ def _outlook(twin: Twin, sampler: Sampler, settings: Settings, *, changes_power:
 
 def _cautions(twin: Twin, settings: Settings, *, changes_power: bool) -> list[str]:
     network = twin.network
-    cautions = []
+    cautions: list[str] = []
     if network.measured:
         cautions += measured_answer.cautions(
             network.measured, settings, changes_power=changes_power

@@ -13,7 +13,7 @@ from tests.support.needs import program
 from tests.support.servers import twinloop
 from twinloop_services.replay.recordings import read_recordings
 from twinloop_services.replay.replay import replay
-from twinloop_services.reports.replay.page import write_replay_report
+from twinloop_services.replay.report.page import write_replay_report
 from twinloop_sim.kpis import format_number
 from twinloop_streams.twin.notices import Notice
 

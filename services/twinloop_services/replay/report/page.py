@@ -6,8 +6,8 @@ from pathlib import Path
 from jinja2 import Template
 
 from twinloop_services.replay.replay import Replayed
-from twinloop_services.reports.replay import changes, gains, losses, words
-from twinloop_services.reports.replay.blocks import MOST_FLEETS
+from twinloop_services.replay.report import changes, gains, losses, words
+from twinloop_services.replay.report.blocks import MOST_FLEETS
 from twinloop_sim.files.text import write_text
 
 _MOST_SOURCES = 5

@@ -2,8 +2,8 @@
 
 from twinloop_services.replay.forecast import Outlook
 from twinloop_services.replay.replay import FleetVerdict, Replayed, WhatIf
-from twinloop_services.reports.replay import words
-from twinloop_services.reports.replay.blocks import Block, Cell, Figure, Section
+from twinloop_services.replay.report import words
+from twinloop_services.replay.report.blocks import Block, Cell, Figure, Section
 from twinloop_sim.kpis import format_kpis, format_number
 from twinloop_sim.radio.parameters import format_config
 
@@ -109,7 +109,8 @@ def what_ifs(result: Replayed) -> Section:
 def _fidelity_row(kpi: str, fidelity: dict[str, float]) -> list[Cell]:
     heading, _ = _KPIS[kpi]
     unit = " points" if kpi == "delivery_pct" else "%"
-    errors = [f"{fidelity[key]:.2f}{unit}" for key in ("calibrated", "uncalibrated")]
+    keys = "calibrated", "recent_calibrated", "uncalibrated"
+    errors = [f"{fidelity[key]:,.2f}{unit}" for key in keys]
     return [heading, *errors, f"{fidelity['coverage_pct']:.0f}%", f"{fidelity['windows']:,}"]
 
 
@@ -118,7 +119,14 @@ def _fidelity(heading: str, fleet: FleetVerdict) -> Block:
     return Block(
         heading,
         "" if fleet.fidelity else "No prediction could be checked against this recording.",
-        columns=["Measure", "The twin's error", "Without learning", "Intervals held", "Windows"],
+        columns=[
+            "Measure",
+            "The twin's error",
+            "Its error lately",
+            "Without learning",
+            "Intervals held",
+            "Windows",
+        ],
         rows=[_fidelity_row(kpi, fidelity) for kpi, fidelity in fleet.fidelity.items()],
         points=[f"Caution: {caution}." for caution in cautions],
     )
@@ -147,8 +155,10 @@ def how_sure(result: Replayed) -> Section:
     method = Block(
         text="The twin is a simulation of the fleet that learns from the recording, one short "
         "stretch, or window, at a time. It predicts each window before it learns from it, and "
-        "these are its mean errors, beside those of a simulation that learns nothing. They test "
-        "it only on the settings that the recording holds, so try a change on a few devices first."
+        "these are its mean errors, beside those of a simulation that learns nothing. The mean "
+        "includes its first guesses, which can be far off; lately means about the last ten "
+        "windows. All of this tests it only on the settings that the recording holds, so try a "
+        "change on a few devices first."
     )
     blocks = [
         _fidelity(words.fleet_heading(result, name), fleet)

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 from msgspec import structs
 
 from twinloop_services.replay.replay import DeviceCount, Replayed
-from twinloop_services.reports.replay import words
-from twinloop_services.reports.replay.blocks import (
+from twinloop_services.replay.report import words
+from twinloop_services.replay.report.blocks import (
     MOST_DEVICES,
     MOST_ITEMS,
     Bar,

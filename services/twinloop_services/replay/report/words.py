@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from twinloop_services.replay.replay import FleetVerdict, Replayed
-from twinloop_services.reports.replay.blocks import MOST_FLEETS
+from twinloop_services.replay.report.blocks import MOST_FLEETS
 from twinloop_sim.kpis import format_number
 
 

@@ -4,9 +4,9 @@ from collections import Counter
 
 from twinloop_services.replay.advice import Recommendation
 from twinloop_services.replay.replay import FleetVerdict, Replayed
-from twinloop_services.reports.replay import words
-from twinloop_services.reports.replay.blocks import MOST_DEVICES, MOST_ITEMS, Block, Cell, Section
-from twinloop_services.reports.replay.losses import worst_first
+from twinloop_services.replay.report import words
+from twinloop_services.replay.report.blocks import MOST_DEVICES, MOST_ITEMS, Block, Cell, Section
+from twinloop_services.replay.report.losses import worst_first
 from twinloop_sim.kpis import format_number
 from twinloop_sim.radio.parameters import format_config
 
@@ -73,8 +73,10 @@ def _in_short(result: Replayed, changed: list[Recommendation]) -> str:
     if not changed:
         finding = next(iter(result.fleets.values())).finding
         return f"Nothing. {words.of_largest(result, finding)}"
-    settings = sorted({name for advice in changed for name in advice.changes})
     devices = words.counted(len(result.devices), "device")
+    if all(advice.changes == changed[0].changes for advice in changed):
+        return f"On {len(changed):,} of {devices}, set {format_config(changed[0].changes)}."
+    settings = sorted({name for advice in changed for name in advice.changes})
     return f"On {len(changed):,} of {devices}, change {', '.join(settings)}."
 
 
