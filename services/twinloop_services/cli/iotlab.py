@@ -10,6 +10,7 @@ from twinloop_services.cli.process import until_stopped
 from twinloop_services.cli.running import DataFolder, given, settings_from, show_endpoints
 
 if TYPE_CHECKING:
+    from twinloop_services.connectors.iotlab.experiment import Experiment
     from twinloop_services.connectors.iotlab.links import OpenLink
 
 _LATEST_TRACES = Path("~/.iot-lab/last/consumption")  # on a site's front end
@@ -42,6 +43,19 @@ def _link(
     if not (ports or aggregator or bridge):
         aggregator = "serial_aggregator"
     return link_opener(ports or [], aggregator, bridge, root, ca)
+
+
+def _experiment(
+    nodes: Path | None,
+    site: str | None,
+    gateway: str | None,
+    ids: str | None,
+    assignments: list[str] | None,
+) -> "Experiment":
+    """The nodes that the flags choose, with their scenario."""
+    from twinloop_services.connectors.iotlab.experiment import Experiment, listed_nodes
+
+    return Experiment.of(listed_nodes(nodes, site), gateway, ids, assignments or ())
 
 
 def _traces(oml: Path | None) -> Path | None:
@@ -77,7 +91,6 @@ def up(
     """Run a twin of a running experiment whose nodes have RIOT's gnrc_networking."""
     from contextlib import closing
 
-    from twinloop_services.connectors.iotlab.experiment import Experiment, listed_nodes
     from twinloop_services.connectors.iotlab.gateway import run_gateway
     from twinloop_services.connectors.topics import Topics
     from twinloop_services.mqtt.connection import broker_at
@@ -86,7 +99,7 @@ def up(
     from twinloop_streams.messages.names import check_name
 
     link = _link(node, aggregator, bridge, root, ca_file)
-    experiment = Experiment.of(listed_nodes(nodes, site), gateway, ids, assignments or ())
+    experiment = _experiment(nodes, site, gateway, ids, assignments)
     saved = Path(settings_from(config, data, None).data, "iotlab-scenario.json")
     ours = {check_name("fleet", fleet): {"scenario": str(saved), "firmware": "riot"}}
     settings = settings_from(config, data, None, http=given(listen=http), fleets=ours)
@@ -130,14 +143,15 @@ def sweep(
 
     from twinloop_services.cli import output, present
     from twinloop_services.cli.offline import settings_in
-    from twinloop_services.connectors.iotlab.experiment import Experiment, listed_nodes
-    from twinloop_services.connectors.iotlab.sweep import RUNS, SAMPLES, STRATEGIES, Sweep
+    from twinloop_services.connectors.iotlab.sweep import STRATEGIES, Sweep
+    from twinloop_services.connectors.iotlab.sweep_tables import RUNS, SAMPLES
     from twinloop_sim.errors import InputError, unknown
 
     if strategy not in STRATEGIES:
         raise InputError(unknown("strategy", strategy, STRATEGIES))
-    link, traces = _link(node, aggregator, bridge, root, ca_file), _traces(oml)
-    experiment = Experiment.of(listed_nodes(nodes, site), gateway, ids, assignments or ())
+    link = _link(node, aggregator, bridge, root, ca_file)
+    traces = _traces(oml)
+    experiment = _experiment(nodes, site, gateway, ids, assignments)
     space = experiment.space([settings_in(each) for each in tries or ()])
     runs = min(budget or len(space), len(space))
     output.err.print(f"{runs:,} runs of {seconds:g} s each. They are saved in {out} as they end.")

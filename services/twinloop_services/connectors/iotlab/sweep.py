@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from twinloop_services.connectors.iotlab.meters import MOST_WAIT_S
+from twinloop_services.connectors.iotlab.sweep_tables import SweepTables
 from twinloop_services.connectors.iotlab.testbed import Testbed
 from twinloop_sim.arrays import Floats
 from twinloop_sim.calibrate.offsets.distributions import kl_divergence, quantiles
@@ -27,13 +28,11 @@ from twinloop_sim.search.result import SearchResult
 from twinloop_sim.search.space import Space
 from twinloop_streams.messages.device import Ack, Command, Report
 
-RUNS, SAMPLES = "runs.csv", "samples.csv"
 STRATEGIES = ("online", "cost-aware", "random")
 
 _KPIS = ("delivery_pct", "latency_ms", "power_mw")
 _RESEND_S = 2.0
 _SPARE_S = 60.0  # beyond a run's time, for nodes to be set and their last reports to come
-_KEPT_SAMPLES = 200  # quantiles of latency, of each configuration from each source
 
 _logger = logging.getLogger("twinloop")
 
@@ -68,6 +67,7 @@ class Sweep:
     """Each configuration is a trial, so the nodes end as they began. Rows are saved as they come.
 
     :param seconds: for which each configuration is measured
+    :param out: the folder for the tables
     :param is_metered: whether the testbed has power traces
     """
 
@@ -80,37 +80,16 @@ class Sweep:
         out: Path,
         is_metered: bool,
     ) -> None:
-        self._scenario, self._space, self._devices = scenario, space, devices
-        self._seconds, self._out = seconds, out
+        self._scenario = scenario
+        self._space = space
+        self._devices = devices
+        self._seconds = seconds
+        self._tables = SweepTables(out)
         self._kpis = _KPIS if is_metered else _KPIS[:-1]
         self._longest_s = seconds + _SPARE_S + (MOST_WAIT_S if is_metered else 0.0)
         self._version = 0
         self._discrepancies: dict[int, float] = {}  # by row of the space
         self._simulated = cache(self._simulate)
-        for name in (RUNS, SAMPLES):
-            if (out / name).exists():
-                raise InputError(f"{out / name}: it exists already; give another --out")
-
-    def _append(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
-        """Every cell is a number or a name of ours, so none needs quoting."""
-        try:
-            self._out.mkdir(parents=True, exist_ok=True)
-            with (self._out / name).open("a", encoding="utf-8") as file:
-                for row in rows:
-                    if not file.tell():
-                        print(*row, sep=",", file=file)
-                    print(
-                        *("" if cell is None else cell for cell in row.values()), sep=",", file=file
-                    )
-        except OSError as error:
-            raise InputError(f"{self._out}: {error.strerror}") from error
-
-    def _save_samples(self, source: str, config: Config, latencies_ms: Floats) -> None:
-        if len(latencies_ms) > _KEPT_SAMPLES:
-            shares = (np.arange(_KEPT_SAMPLES) + 0.5) / _KEPT_SAMPLES
-            latencies_ms = np.quantile(latencies_ms, shares)
-        rows = [{"source": source, **config, "latency_ms": round(ms, 3)} for ms in latencies_ms]
-        self._append(SAMPLES, rows)
 
     def _simulate(self, row: int) -> Floats:
         scenario = self._scenario.changed({"config": self._space.config(row)})
@@ -153,12 +132,12 @@ class Sweep:
         if None in kpis.values():
             missing = ", ".join(name for name, value in kpis.items() if value is None)
             _logger.warning("%s could not be measured, so this run ranks low", missing)
-        self._append(RUNS, [config | kpis])
+        self._tables.add_run(config, kpis)
         row = self._space.find(config)
         assert row is not None
         self._discrepancies[row] = 0.0
         if len(latencies_ms) and len(simulated := self._simulated(row)):
-            self._save_samples("real", config, latencies_ms)
+            self._tables.add_samples("real", config, latencies_ms)
             self._discrepancies[row] = kl_divergence(quantiles(latencies_ms), quantiles(simulated))
         return kpis
 
@@ -174,7 +153,7 @@ class Sweep:
         method = "random" if strategy == "cost-aware" else strategy
         search = self._search(method if budget else "exhaustive", seed)
         for row in range(len(self._space)):
-            self._save_samples("sim", self._space.config(row), self._simulated(row))
+            self._tables.add_samples("sim", self._space.config(row), self._simulated(row))
         return search
 
     def run(
