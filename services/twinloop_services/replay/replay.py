@@ -187,8 +187,10 @@ def replay(
     :param scenario: the site; by default it is worked out from the recording
     :param what_ifs: settings to predict the long run for, each laid over every device's own
     """
+    # Only a recording that was read from files comes with the names of its fleets.
+    fleets = recording.fleets or {message.fleet for message in recording.messages}
     with closing(SqliteLog()) as log:
-        for fleet in recording.fleets:
+        for fleet in fleets:
             define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
         learn_from(recording, log, progress)
         twins = _twins(log)
