@@ -1,8 +1,11 @@
-// The timeline and the map.
+// The fleet's timeline and a device's history. Plotly reads markup in labels, so none holds a name.
 
-import { $, KPIS, number, table } from "./dom.js";
+import { $ } from "./dom.js";
+import { KPIS } from "./words.js";
 
-const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+const OPTIONS = { displayModeBar: false };
+
+export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 const moment = (seconds) => new Date(1000 * seconds);
 
 export function drawTimeline(windows, rollouts) {
@@ -11,6 +14,7 @@ export function drawTimeline(windows, rollouts) {
   if (!kpis.length) return;
   const x = windows.map((each) => moment(each.time));
   const layout = {
+    width: $("timeline").clientWidth,
     grid: { rows: kpis.length, columns: 1, ygap: 0.12 },
     margin: { l: 52, r: 6, t: 30, b: 36 },
     font: { family: "system-ui, sans-serif", color: colour("quiet") },
@@ -21,7 +25,7 @@ export function drawTimeline(windows, rollouts) {
     shapes: rollouts.filter((each) => each.started).map((each) => ({
       type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 0 }, opacity: 0.12,
       x0: moment(each.started), x1: each.ended ? moment(each.ended) : x.at(-1),
-      fillcolor: each.status.startsWith("roll") ? colour("poor") : "#2e7d32",
+      fillcolor: each.status.startsWith("roll") ? colour("poor") : colour("met"),
       label: { text: `#${each.id}`, textposition: "bottom left" },
     })),
   };
@@ -42,44 +46,34 @@ export function drawTimeline(windows, rollouts) {
       { y: observed, mode: "markers", marker: { color: colour("ink"), size: 4 }, name: "Observed" },
     ].map((trace) => ({ x, yaxis: `y${row + 1}`, mode: "lines", showlegend: !row, ...trace }));
   });
-  Plotly.react($("timeline"), traces, layout, { displayModeBar: false, responsive: true });
+  Plotly.react($("timeline"), traces, layout, OPTIONS);
 }
 
-const quality = (margin) => (margin == null ? "unknown" : margin < 3 ? "poor" : margin < 10 ? "fair" : "good");
-
-// A canvas, because ten thousand SVG markers would make the page crawl.
-export function drawMap({ devices, gateways_m, is_surveyed }) {
-  const canvas = $("map");
-  const [width, height, ratio] = [canvas.clientWidth, canvas.clientHeight, devicePixelRatio];
-  Object.assign(canvas, { width: width * ratio, height: height * ratio });
-  const pen = canvas.getContext("2d");
-  pen.scale(ratio, ratio);
-  const places = [...devices.map((device) => device.position_m), ...gateways_m];
-  const [[left, right], [bottom, top]] = [0, 1].map((axis) =>
-    [Math.min, Math.max].map((end) => places.reduce((found, place) => end(found, place[axis]), places[0][axis])));
-  const scale = Math.min((width - 20) / (right - left || 1), (height - 20) / (top - bottom || 1));
-  const pixel = ([x, y]) => [width / 2 + scale * (x - (left + right) / 2), height / 2 - scale * (y - (bottom + top) / 2)];
-  const radius = Math.max(1, Math.min(5, 70 / Math.sqrt(devices.length)));
-  const colours = Object.fromEntries(["good", "fair", "poor", "unknown"].map((name) => [name, colour(name)]));
-  const weakestFirst = devices.toSorted((a, b) => (a.margin_db ?? 1e9) - (b.margin_db ?? 1e9));
-  for (const device of weakestFirst.toReversed()) {
-    pen.fillStyle = colours[quality(device.margin_db)];
-    pen.beginPath();
-    pen.arc(...pixel(device.position_m), radius, 0, 2 * Math.PI);
-    pen.fill();
-  }
-  pen.fillStyle = colour("ink");
-  for (const [x, y] of gateways_m.map(pixel)) pen.fillRect(x - 5, y - 5, 10, 10);
-  canvas.onpointermove = ({ offsetX, offsetY }) => {
-    const near = weakestFirst.find(({ position_m }) => {
-      const [x, y] = pixel(position_m);
-      return Math.hypot(x - offsetX, y - offsetY) < radius + 3;
-    });
-    canvas.title = near ? `${near.id}: ${number(near.margin_db, " dB")}` : "";
+export function drawHistory(windows) {
+  const measures = [["delivery_pct", "Delivery (%)", [-5, 105]], ["rssi_dbm", "Signal (dBm)", undefined]]
+    .filter(([measure]) => windows.some((each) => each[measure] != null));
+  $("history").hidden = !measures.length;
+  if (!measures.length) return;
+  const layout = {
+    width: $("history").clientWidth,
+    grid: { rows: measures.length, columns: 1, ygap: 0.15 },
+    margin: { l: 56, r: 6, t: 6, b: 36 },
+    font: { family: "system-ui, sans-serif", color: colour("quiet") },
+    showlegend: false,
+    hovermode: "x",
+    dragmode: false,
+    xaxis: { automargin: true, tickangle: 0, nticks: 4 },
   };
-  $("scale").textContent = is_surveyed ? `${number(right - left)} m across` : "positions are assumed";
-  $("weakest").replaceChildren(table(
-    ["Weakest links", "Margin", "Delivery"],
-    weakestFirst.slice(0, 5).map((each) => [each.id, number(each.margin_db, " dB"), number(each.delivery_pct, "%")]),
-  ));
+  const traces = measures.map(([measure, text, range], row) => {
+    layout[`yaxis${row ? row + 1 : ""}`] = { title: { text, font: { size: 11 } }, range, nticks: 4, zeroline: false, ticksuffix: " " };
+    return {
+      x: windows.map((each) => moment(each.time)),
+      y: windows.map((each) => each[measure]),
+      yaxis: `y${row + 1}`,
+      name: text,
+      mode: "lines+markers",
+      line: { color: colour("twin"), width: 1.5 },
+    };
+  });
+  Plotly.react($("history"), traces, layout, OPTIONS);
 }

@@ -31,10 +31,10 @@ class Selection(BaseModel):
 
 
 def _health(row: Row) -> float | None:
-    """A device's delivery. A failing relay ranks below any delivery, and then a silent device."""
-    if "relay_failing" in row.flags:
-        return -2.0
-    return -1.0 if "silent" in row.flags else row.delivery_pct
+    """A device's delivery. A silent device ranks below any, and a silent relay lower still."""
+    if "silent" not in row.flags:
+        return row.delivery_pct
+    return -2.0 if "relay_failing" in row.flags else -1.0
 
 
 def _padded_name(row: Row) -> str:
