@@ -16,6 +16,7 @@ from twinloop_services.cli import app
 from twinloop_services.connectors.native.messages import decode_device_message
 from twinloop_services.serve.settings import Settings
 from twinloop_sim import load_scenario
+from twinloop_sim.scenario.routing import Routing
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # A tutorial's commands depend on each other, so test_tutorials.py runs them.
@@ -49,6 +50,8 @@ def test_a_file_is_valid(text, monkeypatch):
     document = tomllib.loads(text)
     if "technology" in document:
         load_scenario(document)
+    elif document.keys() == {"routing"}:
+        Routing.model_validate(document["routing"])
     else:
         Settings.model_validate(document)
 

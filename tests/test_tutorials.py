@@ -56,6 +56,15 @@ def first_missing(shown, output):
     return None
 
 
+def steady_part(command, shown):
+    """The part of what is shown that does not depend on how far a running twin has come."""
+    if "until it shows" in command:
+        return shown.partition("\n")[0]
+    if command.startswith("twinloop what-if"):
+        return shown.partition("Caution:")[0]
+    return shown
+
+
 class Reader(ExitStack):
     """A terminal in a stand-in for a clone, with free ports in place of the default ones."""
 
@@ -140,7 +149,7 @@ def test_a_tutorial_reaches_its_end_with_the_output_shown(tutorial, tmp_path):
                 continue
             for command, shown in _COMMAND.findall(text):
                 output = reader.type(command)
-                expected = shown.partition("\n")[0] if "until it shows" in command else shown
+                expected = steady_part(command, shown)
                 assert first_missing(expected, output) is None, f"{command}\n{output}"
 
 
