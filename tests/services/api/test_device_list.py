@@ -95,6 +95,7 @@ def test_a_history_is_bounded_and_an_unknown_cause_is_called_unknown(log):
     assert len(history) == KEPT_DEVICE_WINDOWS
     assert history[-1] == {"time": 1_000, "delivery_pct": 100.0, "rssi_dbm": None}
     codes = [diagnosis(f"node-{number}")["findings"][-1]["code"] for number in (1, 2, 3)]
+    assert diagnosis("node-10")["findings"][0]["code"] == "silent"
     assert codes == ["no_loss", "not_known", "not_measured"]
     assert "no device 'node-9'" in diagnosis("node-9")["detail"]
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support import lorawan
 from tests.support.deployment import numbered_report
 from tests.support.needs import program
 from tests.support.rig import FLEET, HEALTHY, Rig, learning_rig
@@ -15,8 +16,9 @@ from twinloop_services.api.app import HttpServer
 from twinloop_services.controller.pauses import pause_of
 from twinloop_services.reports.page import Part, write_page
 from twinloop_services.serve.supervisor import Supervisor
-from twinloop_streams.log.catalogue import DEVICE_STATE
+from twinloop_streams.log.catalogue import DEVICE_STATE, TELEMETRY
 from twinloop_streams.log.sqlite import SqliteLog
+from twinloop_streams.runtime.workers import drain
 from twinloop_streams.twin.reported_tree import parent_names
 
 ODD_NAME = "<img src=x onerror=\"document.title='run'\">"
@@ -130,6 +132,9 @@ def test_an_operator_finds_the_worst_device_tries_a_change_approves_and_pauses(b
         assert changed > today + 2
         expect(page.locator("#gateway-answer")).to_contain_text("Caution")
         look(page, "map")
+        press(page, "Suggest a place")
+        today, changed = deliveries_in(page.locator("#gateway-answer"))
+        assert changed > today + 2
 
         go_to(page, "Rollouts")
         press(page, "Approve")
@@ -213,7 +218,25 @@ def test_a_mesh_shows_a_devices_parent_and_what_its_failure_would_do(browser):
         look(page, "mesh")
 
 
-def test_a_search_shows_its_progress_across_a_reload_and_is_cancelled(browser):
+def test_a_second_fleet_heard_by_frame_shows_counted_causes_and_gateways(browser):
+    rig = learning_rig(changes=HEALTHY)
+    rig.run()
+    weak = lorawan.Device(snr_db=-8.0, gateways={"roof": 0.0, ODD_NAME: 3.0})
+    messages = lorawan.telemetry(lorawan.events(lorawan.Device(), weak, frames=120))
+    rig.log.append([TELEMETRY.record(f"site/{each.device}", each) for each in messages])
+    drain(*rig.stages)
+    with opened(browser, rig.log) as page:
+        page.get_by_label("Fleet").first.select_option("site")
+        expect(page.locator("#worst a")).to_have_text(["d1", "d0"])
+        page.locator("#worst a").first.click()
+        expect(page.locator("#causes li").first).to_contain_text("too weak for any gateway")
+        expect(page.locator("#link .name")).to_have_text(["roof", ODD_NAME])
+        look(page, "frames")
+        page.goto(page.url.replace("device=d1", "device=d9"))
+        expect(page.locator("#device-head")).to_have_text("This fleet has no device named d9.")
+
+
+def test_a_search_is_followed_and_cancelled_and_a_what_if_becomes_a_proposal(browser):
     rig = Rig(changes=HEALTHY)
     rig.run(10)
     may_search = threading.Event()
@@ -231,6 +254,14 @@ def test_a_search_shows_its_progress_across_a_reload_and_is_cancelled(browser):
         press(page, "Cancel the search")
         expect(page.locator("#search-status")).to_have_text("The search was cancelled.")
         assert rig.rollouts == []
+
+        go_to(page, "What if")
+        page.get_by_label("frame_retries").select_option("5")
+        press(page, "Compare with today")
+        press(page, "Roll these settings out")
+        expect(page.locator("#rollouts")).to_contain_text("frame_retries=5 on 20 devices")
+        press(page, "Dismiss")
+        expect(page.locator("#rollouts .chip")).to_have_text("aborted")
 
 
 def test_a_role_without_its_connection_and_a_lost_server_are_in_plain_sight(browser):

@@ -33,7 +33,7 @@ function goalBanner(goal) {
   const { name, unit } = kpiOf(goal.kpi);
   const value = `${goal.is_observed ? "has lately been" : "is predicted at"} ${number(goal.value, unit)}`;
   return banner("bad", strong("Goal missed. "), `${name} ${value}, and should be ${goalInWords(goal)}. `,
-    linkTo("rollouts", "See the advice"));
+    linkTo("rollouts", "See\u00a0the\u00a0advice"));
 }
 
 function relayBanner(warnings) {

@@ -20,10 +20,10 @@ const STEP_STATES = {
 // The last device must not show under the address of the next.
 export const reset = () => $("view-device").classList.add("loading");
 
-function showHead(device, { margin_db }) {
+function showHead(device, { margin_db, flags }) {
   const { sent, delivered } = device.totals;
   fill($("device-head"),
-    element("h2", { className: "name" }, device.name ?? device.id, " ", flagChips(device.flags)),
+    element("h2", { className: "name" }, device.name ?? device.id, " ", flagChips([...new Set([...flags, ...device.flags])])),
     note(device.name && `Its id is ${device.id}. `, `Last heard ${moment(device.last_seen)}. `,
       `In all, ${whole(delivered)} of ${whole(sent)} packets were delivered, with ${counted(device.restarts, "restart")}.`),
     element("div", { className: "tiles brief" },

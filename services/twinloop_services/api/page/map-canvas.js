@@ -5,7 +5,8 @@ import { whole } from "./words.js";
 
 const EDGE_PX = 26;
 const LABEL_HEIGHT_PX = 12;
-const MOST_LABELS = 60;
+const MOST_NAMED = 300; // in a larger fleet, names would hide the devices,
+const FEW_NAMED = 12; // so only the weakest get one
 const LONGEST_LABEL = 20; // characters
 
 const quality = (margin) => (margin == null ? "unknown" : margin < 3 ? "poor" : margin < 10 ? "fair" : "good");
@@ -56,7 +57,7 @@ function drawNames(pen, dots, radius, width) {
   pen.fillStyle = colour("ink");
   pen.strokeStyle = "#fff";
   pen.lineWidth = 3;
-  for (const { id, at } of dots.slice(0, MOST_LABELS)) {
+  for (const { id, at } of dots.length > MOST_NAMED ? dots.slice(0, FEW_NAMED) : dots) {
     const text = id.length > LONGEST_LABEL ? `…${id.slice(1 - LONGEST_LABEL)}` : id;
     const length = pen.measureText(text).width;
     const x = Math.min(Math.max(at[0] - length / 2, 2), width - length - 2);

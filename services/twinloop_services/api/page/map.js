@@ -32,7 +32,7 @@ function showWeakest(devices) {
 }
 
 export async function show(fleet) {
-  const news = `${fleet.devices} ${fleet.calibration.version}`;
+  const news = `${fleet.name} ${fleet.devices} ${fleet.calibration.version}`;
   if (fetched !== news) site = await ofFleet("map");
   fetched = news;
   redraw();

@@ -72,7 +72,7 @@ export async function show(fleet) {
   whenChanged("rollout", rollouts.slice(0, 1), ([latest]) =>
     fill($("rollout"), latest ? rolloutCard(latest, fleet.name) : note("Nothing has been proposed yet.")));
   whenChanged("latest-audit", audit, () => fill($("latest-audit"), auditEntries(audit)));
-  const news = `${fleet.calibration.version} ${innerWidth}`;
+  const news = `${fleet.name} ${fleet.calibration.version} ${innerWidth}`;
   if (plotted === news) return;
   const { windows } = await ofFleet(`windows?limit=${SHOWN.windows}`);
   if ($("view-overview").hidden) return; // a plot that is drawn unseen has no width

@@ -3,6 +3,7 @@
 import { $ } from "./dom.js";
 import { KPIS } from "./words.js";
 
+const LEVEL_ROOM_DB = 4; // so that a tenth of a decibel does not look like a swing
 const OPTIONS = { displayModeBar: false };
 
 export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -50,7 +51,9 @@ export function drawTimeline(windows, rollouts) {
 }
 
 export function drawHistory(windows) {
-  const measures = [["delivery_pct", "Delivery (%)", [-5, 105]], ["rssi_dbm", "Signal (dBm)", undefined]]
+  const levels = windows.map((each) => each.rssi_dbm).filter((level) => level != null);
+  const levelRange = [Math.min(...levels) - LEVEL_ROOM_DB, Math.max(...levels) + LEVEL_ROOM_DB];
+  const measures = [["delivery_pct", "Delivery (%)", [-5, 105]], ["rssi_dbm", "Signal (dBm)", levelRange]]
     .filter(([measure]) => windows.some((each) => each[measure] != null));
   $("history").hidden = !measures.length;
   if (!measures.length) return;

@@ -2,8 +2,14 @@
 
 import msgspec
 
+from twinloop_services.api.views.device_index import index_of
 from twinloop_services.api.views.devices import find_device
-from twinloop_services.api.views.findings import counted_findings, estimated_findings
+from twinloop_services.api.views.findings import (
+    NO_LOSS,
+    SILENT,
+    counted_findings,
+    estimated_findings,
+)
 from twinloop_services.api.views.rollouts import control_state
 from twinloop_services.api.views.shape import View
 from twinloop_services.controller.records import ACTIVE, ROLLOUTS
@@ -84,7 +90,11 @@ def diagnosis_view(log: Log, definition: FleetDefinition, device: str) -> View:
     else:
         parent_delivery_pct = _parent_delivery_pct(log, fleet, route)
         findings = estimated_findings(twin, row, state.delivery_pct.predict(), parent_delivery_pct)
+    flags = next((each.flags for each in index_of(log, definition).rows if each.id == device), ())
+    if "silent" in flags:
+        findings = [SILENT, *(finding for finding in findings if finding != NO_LOSS)]
     return {
+        "flags": flags,
         "history": [window._asdict() for window in windows_in(state.history)],
         "findings": msgspec.to_builtins(findings),
         "is_from_frames": causes is not None,

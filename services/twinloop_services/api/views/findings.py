@@ -29,6 +29,11 @@ class Finding(Struct, frozen=True):
 
 NO_LOSS = Finding("no_loss", "It loses next to nothing.")
 NOT_MEASURED = Finding("not_measured", "Its delivery has not been measured yet.")
+SILENT = Finding(
+    "silent",
+    "It has stopped reporting while others go on. It may have failed, or lost its link. "
+    "Its figures are from before that.",
+)
 NOT_KNOWN = Finding(
     "not_known",
     "The cause is not known. Its reports count the lost packets, but do not say why each was lost.",

@@ -20,10 +20,14 @@ def goals_view(fleet: FleetView, state: ControlState) -> list[View]:
     windows = fleet.windows_after(max(fleet.version - _JUDGED_WINDOWS, last_before_change))
     observed = observed_kpis(sum((window.evidence for window in windows), Evidence()))
     predicted = windows[-1].predicted if windows else {}
+    counts_acknowledged = fleet.twin.scenario.devices.delivered == "acknowledged"
     statuses = []
     for goal in goals_of(fleet.twin.scenario):
         is_observed = observed.get(goal.kpi) is not None
         value = (observed if is_observed else predicted).get(goal.kpi)
+        is_met = None if value is None else bool(goal.is_met(value))
+        if goal.kpi == "delivery_pct" and counts_acknowledged and not is_met:
+            is_met = None  # the goal is for arrivals, of which there are more
         statuses.append(
             {
                 "kpi": goal.kpi,
@@ -31,7 +35,7 @@ def goals_view(fleet: FleetView, state: ControlState) -> list[View]:
                 "bound": goal.bound,
                 "value": value,
                 "is_observed": is_observed,
-                "is_met": None if value is None else bool(goal.is_met(value)),
+                "is_met": is_met,
             }
         )
     return statuses
