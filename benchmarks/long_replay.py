@@ -5,15 +5,16 @@ to try another size: ``1000000 5000``.
 """
 
 import json
-import resource
+import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-
-from tests.support.servers import twinloop_json
+import psutil
 
 _UPLINK = (
     '{"time":"%s.000Z","deviceInfo":{"devEui":"%016x"},"devAddr":"01ab23cd","adr":false,"dr":3,'
@@ -50,6 +51,22 @@ def write_recording(path: Path, uplinks: int, devices: int) -> None:
             counter += 1
 
 
+def _replay(path: Path) -> tuple[dict[str, Any], int]:
+    """The command's result, and the most MiB that its processes held together."""
+    output = path.with_name("result.json")
+    command = [sys.executable, "-m", "twinloop_services", "replay", str(path), "--json"]
+    peak_bytes = 0
+    with output.open("w") as file, subprocess.Popen(command, stdout=file) as replay:
+        process = psutil.Process(replay.pid)
+        while replay.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family = process, *process.children()
+                peak_bytes = max(peak_bytes, sum(each.memory_info().rss for each in family))
+            time.sleep(0.2)
+    assert replay.returncode == 0
+    return json.loads(output.read_text()), peak_bytes >> 20
+
+
 def main(uplinks: int = 10_000_000, devices: int = 14_000) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "uplinks.jsonl")
@@ -60,10 +77,9 @@ def main(uplinks: int = 10_000_000, devices: int = 14_000) -> None:
                 json.loads(line)
         peer_rate = uplinks / (time.perf_counter() - start)
         start = time.perf_counter()
-        result = twinloop_json("replay", path, timeout=None)
+        result, peak_mib = _replay(path)
         rate = uplinks / (time.perf_counter() - start)
     assert sum(device["received"] for device in result["devices"]) == uplinks
-    peak_mib = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss >> 10
     print(
         f"{uplinks:,} uplinks of {devices:,} devices: {rate:,.0f} a second with the advice, in "
         f"{peak_mib:,} MiB; parsing alone, {peer_rate:,.0f} a second; delivery is "

@@ -41,4 +41,7 @@ def connector_for(fleet: str, settings: ServerSettings) -> ServerConnector:
 
 def connector_of_event(event: Event) -> type[ServerConnector] | None:
     """The connector whose server wrote this event, if any did."""
-    return next((each for each in _kinds.values() if each.recognises(event)), None)
+    for connector in _kinds.values():
+        if connector.recognises(event):
+            return connector
+    return None

@@ -81,10 +81,10 @@ def unwrapped(entry: Any) -> tuple[dict[str, Any], dict[str, Any] | None]:
     record = _parse(entry) if isinstance(entry, str) else entry
     if not isinstance(record, dict):
         raise InputError("not a JSON object")
-    if {"name", "identifiers"} <= record.keys():  # from the console of The Things Stack
+    if "identifiers" in record and "name" in record:  # from the console of The Things Stack
         body = record.get("data") if record["name"] == "as.up.data.forward" else None
         return record, body if isinstance(body, dict) else None
-    is_logged = {"description", "body"} <= record.keys()  # from ChirpStack's page of events
+    is_logged = "description" in record and "body" in record  # from ChirpStack's page of events
     body = record.get("payload" if "topic" in record else "body" if is_logged else "result", record)
     if isinstance(body, str):
         body = _parse(body)

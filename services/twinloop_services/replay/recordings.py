@@ -1,11 +1,10 @@
 """Reading recorded telemetry, in whichever of the known forms it is."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
-from typing import Any
 
 from msgspec import structs
 
@@ -13,15 +12,11 @@ from twinloop_services.connectors.iotlab.connector import SerialAgents
 from twinloop_services.connectors.iotlab.links import parse_aggregated
 from twinloop_services.connectors.iotlab.log_events import Line, Patterns
 from twinloop_services.connectors.iotlab.serial_logs import count_packets
-from twinloop_services.connectors.lorawan.exports import read_export
-from twinloop_services.connectors.lorawan.uplinks import ServerUplink, as_telemetry
 from twinloop_services.connectors.mapped.connector import Mapped
-from twinloop_services.connectors.native.messages import decode_device_message
-from twinloop_services.connectors.registry import connector_of_event
-from twinloop_services.replay.entries import entries_of, unwrapped
+from twinloop_services.replay.decoding import DEFAULT_FLEET, decode_entry, decoded_ahead
+from twinloop_services.replay.entries import entries_of
 from twinloop_services.replay.spool import Spool
 from twinloop_sim.errors import InputError, LimitError
-from twinloop_sim.files.times import parse_time
 from twinloop_sim.search.base import Progress
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.names import check_name
@@ -30,14 +25,9 @@ from twinloop_streams.twin.notices import Notice
 # The packets of a serial log are matched in memory, so its size is bounded.
 MAX_SERIAL_LINES = 2_000_000
 _PROGRESS_EVERY = 10_000  # messages
-# The fleet of messages that do not name one.
-DEFAULT_FLEET = "replay"
 _FIRST_NUMBERS = 3  # that a restarted device may be first heard with
 # How many unusable lines are described: enough to show a pattern, without flooding the output.
 _KEPT_PROBLEMS = 20
-# A time outside these bounds is taken to come from a clock that was never set.
-_EARLIEST_TIME = 1e9  # in 2001
-_LATEST_TIME = 4.1e9  # just before 2100
 
 
 @dataclass
@@ -81,73 +71,6 @@ class _Reading:
         return structs.replace(message, device=name)
 
 
-def _native(record: dict[str, Any], body: dict[str, Any], time: float) -> Telemetry | None:
-    if "topic" in record:
-        topic = str(record["topic"])
-    elif record.get("device") is not None:
-        fleet = check_name("fleet", str(record.get("fleet") or DEFAULT_FLEET))
-        topic = f"twin/{fleet}/{check_name('device', str(record['device']))}/up"
-    else:
-        raise InputError("neither a network server's event, nor a report with a device or a topic")
-    if topic.endswith("/cmd"):
-        return None
-    if not topic.endswith(("/up", "/ack")):
-        raise InputError(
-            f"the topic {topic[:80]!r} is not ours; for devices with their own messages, give "
-            "--config a file with a [fleets.NAME.mapping]"
-        )
-    return decode_device_message(topic, json.dumps(body).encode(), time)
-
-
-def _decode(
-    entry: Any, last_time: float, mappings: Sequence[Mapped]
-) -> tuple[Telemetry | None, str]:
-    """Decode an entry, and name the server's application that it is from, if it says.
-
-    None means that it is not telemetry.
-
-    :param last_time: that of the message before, for one without a plausible time of its own
-    """
-    if isinstance(entry, ServerUplink):
-        return _from_uplink(entry, last_time), ""
-    record, body = unwrapped(entry)
-    if body is None:
-        return None, ""
-    # "tst" is the time in the JSON output of mosquitto_sub.
-    stamp = record.get("received", record.get("tst"))
-    topic = str(record.get("topic", ""))
-    if mapped := next((each for each in mappings if each.matches(topic)), None):
-        return mapped.decode(topic, json.dumps(body).encode(), _time_of(stamp, last_time)), ""
-    if connector := connector_of_event(body):
-        return connector.decode_event(body, DEFAULT_FLEET, last_time), _application_of(body)
-    try:
-        uplink = read_export(body)
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"the uplink is malformed: {error!r}") from error
-    if uplink:
-        return _from_uplink(uplink, last_time), str(body.get("app_id", ""))
-    return _native(record, body, _time_of(stamp or body.get("time"), last_time)), ""
-
-
-def _from_uplink(uplink: ServerUplink, last_time: float) -> Telemetry:
-    try:
-        return as_telemetry(uplink, DEFAULT_FLEET, last_time)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the uplink is malformed: {error}") from error
-
-
-def _time_of(stamp: Any, last_time: float) -> float:
-    time = parse_time(stamp) if isinstance(stamp, str | int | float) else 0.0
-    return time if _EARLIEST_TIME < time < _LATEST_TIME else last_time
-
-
-def _application_of(event: dict[str, Any]) -> str:
-    """Only The Things Stack's ids can be the same in two applications."""
-    ids = event.get("end_device_ids")
-    application = ids.get("application_ids") if isinstance(ids, dict) else None
-    return str(application.get("application_id", "")) if isinstance(application, dict) else ""
-
-
 class _Restarts:
     """Tells the boots of one file apart, where a device has no clock and always the same boot id.
 
@@ -176,7 +99,9 @@ def _add_entries(reading: _Reading, path: Path) -> tuple[list[Line], str | None]
     serial_lines: list[Line] = []
     first_problem = None
     last_time, restarts = 0.0, _Restarts()
-    for place, entry in entries_of(path):
+    entries = entries_of(path)
+    ahead = zip(entries, repeat(None)) if reading.mappings else decoded_ahead(entries)
+    for (place, entry), decoded in ahead:
         application = ""
         try:
             serial_line = parse_aggregated(entry) if isinstance(entry, str) else None
@@ -185,7 +110,7 @@ def _add_entries(reading: _Reading, path: Path) -> tuple[list[Line], str | None]
                 time, node, text = serial_line
                 message = SerialAgents(DEFAULT_FLEET).decode(node, text.encode(), time)
             else:
-                message, application = _decode(entry, last_time, reading.mappings)
+                message, application = decoded or decode_entry(entry, last_time, reading.mappings)
         except (InputError, OverflowError) as error:
             first_problem = first_problem or f"{place}: {error}"
             recording.rejected += 1

@@ -10,6 +10,17 @@ from twinloop_sim.errors import InputError
 _MOST_SECONDS = 1e11
 
 
+def _loosely_written(stamp: str) -> datetime:
+    text = stamp.strip().upper().removesuffix(" UTC")
+    text = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", text)  # 2026/01/31 becomes 2026-01-31
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError as error:  # the order of day and month in other forms cannot be known
+        raise InputError(
+            f"the time {stamp[:40]!r} is not written like 2026-01-31 14:05:00"
+        ) from error
+
+
 def parse_time(stamp: str | float) -> float:
     """Turn a time stamp into seconds since 1970.
 
@@ -21,14 +32,10 @@ def parse_time(stamp: str | float) -> float:
     """
     if not isinstance(stamp, str):
         return float(stamp / 1e3 if stamp > _MOST_SECONDS else stamp)
-    text = stamp.strip().upper().removesuffix(" UTC")
-    text = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", text)  # 2026/01/31 becomes 2026-01-31
     try:
-        moment = datetime.fromisoformat(text)
-    except ValueError as error:  # the order of day and month in other forms cannot be known
-        raise InputError(
-            f"the time {stamp[:40]!r} is not written like 2026-01-31 14:05:00"
-        ) from error
+        moment = datetime.fromisoformat(stamp)
+    except ValueError:
+        moment = _loosely_written(stamp)
     if not moment.tzinfo:
         moment = moment.replace(tzinfo=UTC)
     return moment.timestamp()

@@ -1,11 +1,17 @@
 """Recordings that are sorted on disk, and fleets that are learned on a sample, at a small size."""
 
+import os
 import random
+import re
+
+import pytest
 
 from benchmarks.long_replay import write_recording
-from twinloop_services.replay import spool
+from twinloop_services.replay import decoding, learning, spool
+from twinloop_services.replay.processes import Processes
 from twinloop_services.replay.recordings import read_recordings
 from twinloop_services.replay.replay import replay
+from twinloop_sim.errors import UnavailableError
 from twinloop_streams.fleet_stage import sampling
 
 
@@ -36,3 +42,27 @@ def test_every_device_of_a_sampled_fleet_gets_its_counts_causes_and_advice(tmp_p
     delivered_pct = 100 * 16_000 / sum(device.sent for device in result.devices)
     low, high = result.what_ifs[0].intervals["delivery_pct"]
     assert low <= delivered_pct <= high
+
+
+def test_other_processes_change_nothing_in_the_result(tmp_path, monkeypatch):
+    path = tmp_path / "uplinks.jsonl"
+    write_recording(path, 3_000, 6)
+    lines = path.read_text().splitlines()
+    lines[1_500] = "{damaged"
+    lines[2_000] = re.sub(r'"time":"[^"]*",', "", lines[2_000])  # it takes that of the line before
+    path.write_text("\n".join(lines))
+    alone = read_recordings([path])
+    expected = replay(alone, what_ifs=[{"spreading_factor": 10}])
+
+    monkeypatch.setattr(decoding, "LONG_FILE_ENTRIES", 100)
+    monkeypatch.setattr(learning, "LONG_RECORDING", 100)
+    monkeypatch.setattr(learning._FleetStage, "take", None)  # so that only another process can
+    shared = read_recordings([path])
+    assert shared == alone
+    assert (shared.rejected, len(shared.messages)) == (1, 2_999)
+    assert replay(shared, what_ifs=[{"spreading_factor": 10}]) == expected
+
+
+def test_a_process_that_dies_is_a_plain_error():
+    with pytest.raises(UnavailableError, match="ended early"), Processes(1, int, 0) as processes:
+        list(processes.map(os._exit, [(None, 1)]))

@@ -25,7 +25,7 @@ class ChirpStack(NetworkServer):
 
     @staticmethod
     def recognises(event: Event) -> bool:
-        return any(key in event for key in ("deviceInfo", "devEUI", "devEui"))
+        return "deviceInfo" in event or "devEUI" in event or "devEui" in event
 
     def _topic_of(self, device: str) -> str:
         return f"application/{self.settings.application}/device/{device}"

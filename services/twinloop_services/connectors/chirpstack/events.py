@@ -4,9 +4,10 @@ The server leaves out a field whose value is zero, so a missing counter or data 
 """
 
 import base64
-import dataclasses
 import re
 from typing import Any
+
+from msgspec import structs
 
 from twinloop_services.connectors.lorawan.receptions import read_reception
 from twinloop_services.connectors.lorawan.uplinks import ServerUplink
@@ -17,6 +18,9 @@ from twinloop_streams.messages.device import Reception, Told
 _EVENT_TIME_KEYS = ("time", "publishedAt", "_timestamp", "_date")
 _DOWNLINK_CODES = ("DOWNLINK", "EXPIRED", "F_CNT_DOWN")
 _GATEWAY_TIME_KEYS = ("time", "gwTime")
+_FRAME_KEYS = ("fCnt", "fPort", "data")
+_DOWNLINK_KEYS = ("gatewayId", "gatewayID", "downlinkId")
+_EUI_IN_BASE64 = re.compile(r"[A-Za-z0-9+/]{11}=")
 
 
 def _lora_settings(tx_info: Event) -> Event:
@@ -33,7 +37,7 @@ def _device_of(event: Event) -> str:
         if "deviceInfo" in event
         else event.get("devEUI") or event["devEui"]
     )
-    return base64.b64decode(eui).hex() if re.fullmatch(r"[A-Za-z0-9+/]{11}=", eui) else eui
+    return base64.b64decode(eui).hex() if _EUI_IN_BASE64.fullmatch(eui) else eui
 
 
 def _bandwidth_hz(given: Any) -> float:
@@ -42,16 +46,18 @@ def _bandwidth_hz(given: Any) -> float:
     return bandwidth * 1e3 if bandwidth < 1e4 else bandwidth
 
 
-def _is_not_lora(tx_info: Event) -> bool:
+def _may_be_lora(tx_info: Event) -> bool:
     modulation = tx_info.get("modulation")
-    return bool(modulation) and "lora" not in str(modulation).lower()
+    return not modulation or "lora" in str(modulation).lower()
 
 
 def _candidate_times(event: Event, gateways: list[Event]) -> list[Any]:
-    own = [event.get(key) for key in _EVENT_TIME_KEYS]
     # An event's own time may be a gateway's unchecked GPS time, so the server's comes before it.
-    servers = [gateway.get("nsTime") for gateway in gateways]
-    return servers + own + [gateway.get(key) for key in _GATEWAY_TIME_KEYS for gateway in gateways]
+    times = [gateway.get("nsTime") for gateway in gateways]
+    times += map(event.get, _EVENT_TIME_KEYS)
+    if not any(times):
+        times += [gateway.get(key) for key in _GATEWAY_TIME_KEYS for gateway in gateways]
+    return times
 
 
 def _reception(gateway: Event) -> Reception:
@@ -63,30 +69,26 @@ def _reception(gateway: Event) -> Reception:
 def read_uplink(event: Event) -> ServerUplink | None:
     """The frame that an event tells of, or None for another kind of event."""
     # Join and log events have no reception or no frame; a txack has no rxInfo.
-    is_frame = any(key in event for key in ("fCnt", "fPort", "data"))
-    is_bare_uplink = "txInfo" in event and not event.keys() & {
-        "gatewayId",
-        "gatewayID",
-        "downlinkId",
-    }
-    if not (is_frame and ("rxInfo" in event or is_bare_uplink)):
+    if event.keys().isdisjoint(_FRAME_KEYS):
+        return None
+    if "rxInfo" not in event and ("txInfo" not in event or event.keys() & _DOWNLINK_KEYS):
         return None
     tx_info = event.get("txInfo") or {}
     gateways = event.get("rxInfo") or []
     lora = _lora_settings(tx_info)
-    times = _candidate_times(event, gateways)
+    is_lora = lora or _may_be_lora(tx_info)
     uplink = ServerUplink(
         device=_device_of(event),
         session=event.get("devAddr") or "",
         counter=event.get("fCnt", 0),
-        times=times,
+        times=_candidate_times(event, gateways),
         receptions=[_reception(gateway) for gateway in gateways],
         adr=event.get("adr") is True,
         region=event.get("regionConfigId"),
         bandwidth_hz=_bandwidth_hz(lora.get("bandwidth")),
         frequency_hz=tx_info.get("frequency", 0),
         spreading_factor=lora.get("spreadingFactor"),
-        data_rate=None if _is_not_lora(tx_info) else event.get("dr", tx_info.get("dr", 0)),
+        data_rate=event.get("dr", tx_info.get("dr", 0)) if is_lora else None,
         coding_rate=lora.get("codeRate"),
         confirmed=event.get("confirmed", event.get("confirmedUplink", False)),
         port=event.get("fPort"),
@@ -103,7 +105,7 @@ def _as_the_relay_heard_it(uplink: ServerUplink, relay: Event) -> ServerUplink:
     The gateways of a relayed frame measured the relay's link, and not the device's.
     """
     name = f"relay {relay.get('devEui')}"
-    return dataclasses.replace(
+    return structs.replace(
         uplink,
         receptions=[read_reception(name, relay.get("rssi"), relay.get("snr"))],
         frequency_hz=relay.get("frequency", uplink.frequency_hz),

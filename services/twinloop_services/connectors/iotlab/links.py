@@ -23,6 +23,7 @@ _CONNECT_TIMEOUT_S = 5
 _RETRY_S = 1.0
 # A target that serial_aggregator reads as exactly one node. It sends anything else to them all.
 _NODE = re.compile(r"[a-z][a-z0-9]*(-[a-z0-9]+)*-\d+")
+_AGGREGATED = re.compile(r"(\d{9,11}(?:\.\d*)?);([\w.-]{1,128});(.*)")
 _logger = logging.getLogger("twinloop")
 
 
@@ -61,7 +62,7 @@ def parse_aggregated(line: str) -> tuple[float, str, str] | None:
     >>> parse_aggregated("1700000000.5;m3-1;sent; waiting")
     (1700000000.5, 'm3-1', 'sent; waiting')
     """
-    found = re.match(r"(\d{9,11}(?:\.\d*)?);([\w.-]{1,128});(.*)", line)
+    found = _AGGREGATED.match(line)
     if not found:
         return None
     time, node, text = found.groups()

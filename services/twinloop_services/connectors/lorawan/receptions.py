@@ -1,6 +1,6 @@
 """The levels that gateways report for a frame: which are measurements, and which is the best."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 from twinloop_sim.technologies.lorawan.phy import SATURATED_SNR_DB
@@ -49,13 +49,15 @@ def _strength(reception: Reception) -> tuple[float, float]:
     return min(snr_db, SATURATED_SNR_DB), rssi_dbm
 
 
-def best_first(receptions: Iterable[Reception]) -> list[Reception]:
+def best_first(receptions: Sequence[Reception]) -> list[Reception]:
     """The best receptions of one frame. A gateway with two antennas counts once.
 
     >>> far, near = Reception("far", -104.0, 9.25), Reception("near", -70.0, 9.0)
     >>> [each.gateway for each in best_first([far, near])]
     ['near', 'far']
     """
+    if len(receptions) == 1:
+        return list(receptions)
     best: dict[str, Reception] = {}
     for reception in sorted(receptions, key=_strength, reverse=True):
         best.setdefault(reception.gateway, reception)

@@ -3,7 +3,6 @@
 import base64
 import re
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -21,10 +20,12 @@ AGENT_PORT = 199  # the LoRaWAN port that the C agent's messages travel on
 _USUAL_REGION = "EU868"  # for a frame that tells neither its region nor its frequency
 _WIDE_KHZ = (250, 500)
 _MAX_FREQUENCY_HZ = 1e10  # far above any LoRaWAN band, so from here on it counts as unknown
+_HEXADECIMAL = re.compile(r"[0-9a-f]+|[0-9A-F]+")
+# Servers write the coding rates 1 to 4 as "4/5" to "4/8", or as "CR_4_5" to "CR_4_8".
+_CODING_RATE = re.compile(r"4[/_]([5-8])")
 
 
-@dataclass(frozen=True, kw_only=True)
-class ServerUplink:
+class ServerUplink(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     """One uplink's fields, as an event has them. They are checked when they become telemetry."""
 
     device: str
@@ -53,10 +54,10 @@ def _payload_bytes(payload: str) -> int:
     >>> _payload_bytes("AQID"), _payload_bytes("010203"), _payload_bytes("A" * 16)
     (3, 3, 12)
     """
-    is_hexadecimal = re.fullmatch(r"([0-9a-f]{2})+|([0-9A-F]{2})+", payload)
-    is_mostly_zeros = 2 * payload.count("A") > len(payload)  # in base64
-    if len(payload) > 4 and is_hexadecimal and not is_mostly_zeros:
-        return len(payload) // 2
+    if len(payload) > 4 and len(payload) % 2 == 0 and _HEXADECIMAL.fullmatch(payload):
+        is_mostly_zeros = 2 * payload.count("A") > len(payload)  # in base64
+        if not is_mostly_zeros:
+            return len(payload) // 2
     return len(payload.rstrip("=")) * 3 // 4
 
 
@@ -67,11 +68,10 @@ def _config(uplink: ServerUplink, region: str) -> dict[str, Any]:
     if not factor:
         factor, bandwidth_khz = region_named(region).rates.get(uplink.data_rate, (None, 0))
     if factor in SPREADING_FACTORS:
-        config["spreading_factor"] = factor
+        config["spreading_factor"] = int(factor)
     if bandwidth_khz in _WIDE_KHZ:
         config["bandwidth_khz"] = bandwidth_khz
-    # Servers write the coding rates 1 to 4 as "4/5" to "4/8", or as "CR_4_5" to "CR_4_8".
-    if rate := re.search(r"4[/_]([5-8])", str(uplink.coding_rate)):
+    if rate := _CODING_RATE.search(str(uplink.coding_rate)):
         config["coding_rate"] = int(rate[1]) - 4
     return config
 
@@ -99,7 +99,8 @@ def as_telemetry(uplink: ServerUplink, fleet: str, received: float) -> Telemetry
     """
     named = region_called(str(uplink.region))
     region = named or regions_at(float(uplink.frequency_hz)) or _USUAL_REGION
-    time = next((parse_time(stamp) for stamp in uplink.times if stamp), None)
+    stamp = next(filter(None, uplink.times), None)
+    time = parse_time(stamp) if stamp else None
     receptions = best_first(uplink.receptions)
     report = _frame_report(uplink, region, time, receptions)
     frequency_hz = round(float(uplink.frequency_hz))

@@ -186,14 +186,15 @@ class LinkRecord(Saved, omit_defaults=True, gc=False):
 
     def _place_of(self, reception: Reception, gain: float) -> int | None:
         """A new gateway takes a free place, or that of one which has not been heard for long."""
-        names = [gateway.name for gateway in self.gateways]
-        if reception.gateway in names:
-            return names.index(reception.gateway)
+        for place, gateway in enumerate(self.gateways):
+            if gateway.name == reception.gateway:
+                return place
         new = Gateway(reception.gateway, reception)
-        if len(names) < MAX_RECEPTIONS:
+        known = len(self.gateways)
+        if known < MAX_RECEPTIONS:
             self.gateways.append(new)
-            return len(names)
-        place = min(range(len(names)), key=lambda each: self.gateways[each].share)
+            return known
+        place = min(range(known), key=lambda each: self.gateways[each].share)
         if self.gateways[place].share >= gain / 2:
             return None
         self.gateways[place] = new
@@ -214,8 +215,8 @@ class LinkRecord(Saved, omit_defaults=True, gc=False):
             levels_db.append(snr_db)
             if gateway:
                 gateway.learn(snr_db)
-        if not levels_db:
-            return math.nan
+        if len(levels_db) < 2:
+            return levels_db[0] if levels_db else math.nan
         best_db = max(levels_db)
         odds = sum(math.exp((level_db - best_db) / _COMBINING_DB) for level_db in levels_db)
         return best_db + _COMBINING_DB * math.log(odds)
