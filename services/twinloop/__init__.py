@@ -104,6 +104,7 @@ def replay(
     scenario: Source | None = None,
     what_ifs: Sequence[Mapping[str, Any]] = (),
     config: str | Path | None = None,
+    goals: Sequence[str] = (),
 ) -> "Replayed":
     """Learn from recorded telemetry, as ``twinloop replay`` does.
 
@@ -111,6 +112,7 @@ def replay(
     :param scenario: the site; by default it is worked out from the recording.
     :param what_ifs: settings to predict the long run for.
     :param config: a configuration file, for its mappings and ``[replay]`` patterns.
+    :param goals: what the advice should reach, such as ``delivery_pct>97``.
 
     >>> uplinks = {"dev_eui": ["a1"] * 3, "fcnt": [1, 2, 4], "sf": [7] * 3, "rssi": [-99] * 3}
     >>> replay(uplinks).devices[0].missed
@@ -121,7 +123,8 @@ def replay(
     site = None if scenario is None else load_scenario(scenario)
     with as_file(recording) as source:
         files = [source] if isinstance(source, str | Path) else source
-        return replay_files(map(Path, files), site, Path(config) if config else None, what_ifs)
+        settings = Path(config) if config else None
+        return replay_files(map(Path, files), site, settings, what_ifs, goals=goals)
 
 
 def __getattr__(name: str) -> Any:

@@ -208,6 +208,10 @@ def replay(
             metavar="KEY=VALUE,...", help="Predict the long run with these settings. Repeatable."
         ),
     ] = None,
+    goal: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GOAL", help="Default: 'delivery_pct>90'. Repeatable."),
+    ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="HTML", help="Also write a page that can be passed on.")
     ] = None,
@@ -223,7 +227,7 @@ def replay(
     loaded = load_scenario(scenario) if scenario else None
     questions = [settings_in(text) for text in what_if or ()]
     with output.progress_bar("Replaying", at_first="Reading") as progress:
-        result = replay_files(files, loaded, config, questions, progress)
+        result = replay_files(files, loaded, config, questions, progress, goal or ())
     if as_json:
         output.print_json(result)
     else:

@@ -63,6 +63,8 @@ def _show(reply: Any, as_json: bool, rows: list[list[str]], *lines: str) -> None
 def _state_of(fleet: dict[str, Any]) -> str:
     if pause := fleet["paused"]:
         return f"paused by {pause['by']}: {pause['reason'] or 'no reason given'}"
+    if not fleet["devices"]:
+        return "waiting for reports"
     return fleet["holding"] or "watching"
 
 

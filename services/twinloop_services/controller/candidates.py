@@ -22,6 +22,7 @@ from twinloop_sim.search.space import Space
 from twinloop_sim.search.topsis import Criteria
 from twinloop_streams.messages.device import Abilities
 from twinloop_streams.twin.calibration import Member
+from twinloop_streams.twin.doubtful_links import doubt_db
 from twinloop_streams.twin.mesh_questions import cut_off_by
 from twinloop_streams.twin.twin import Twin
 
@@ -148,7 +149,7 @@ def describe(targets: Mapping[str, Config]) -> str:
     """Put a change in words: each parameter's new value, or how many devices get each.
 
     >>> describe({"a": {"min_be": 3}, "b": {"min_be": 4}, "c": {"min_be": 4}})
-    'min_be=3(x1) 4(x2)'
+    'min_be=3 on 1 device and 4 on 2'
     """
     parts = []
     for name in dict.fromkeys(name for target in targets.values() for name in target):
@@ -156,8 +157,9 @@ def describe(targets: Mapping[str, Config]) -> str:
         if len(counts) == 1:
             parts.append(format_config({name: next(iter(counts))}))
         else:
-            shares = " ".join(f"{value}(x{count})" for value, count in sorted(counts.items()))
-            parts.append(f"{name}={shares}")
+            (value, count), *others = sorted(counts.items())
+            first = f"{name}={value} on {count:,} device{'s' * (count != 1)}"
+            parts.append(" and ".join([first, *(f"{each} on {n:,}" for each, n in others)]))
     return ", ".join(parts)
 
 
@@ -196,7 +198,7 @@ class Candidates:
             [round(member.summary.profile.largest_payload_bytes or 0) for member in twin.members]
         )
         margin_today_db = twin.network.margins_db(twin.settings)
-        safe_margin_db = np.maximum(twin.network.fading_db, _LEAST_HEADROOM_DB)
+        safe_margin_db = np.maximum(twin.network.fading_db, _LEAST_HEADROOM_DB) + doubt_db(twin)
         self._least_margin_db = np.minimum(margin_today_db, safe_margin_db)
 
     def _devices_that_keep(

@@ -181,17 +181,19 @@ def replay(
     progress: Progress | None = None,
     *,
     what_ifs: Sequence[Mapping[str, Any]] = (),
+    goals: Sequence[str] = (),
 ) -> Replayed:
     """Learn from a recording as a live twin would, and say what the twin then knows.
 
     :param scenario: the site; by default it is worked out from the recording
     :param what_ifs: settings to predict the long run for, each laid over every device's own
+    :param goals: what the advice should reach, such as ``delivery_pct>97``
     """
     # Only a recording that was read from files comes with the names of its fleets.
     fleets = recording.fleets or {message.fleet for message in recording.messages}
     with closing(SqliteLog()) as log:
         for fleet in fleets:
-            define_fleet(log, fleet, scenario, Control(surrogate="sklearn"))
+            define_fleet(log, fleet, scenario, Control(surrogate="sklearn"), goals=goals)
         learn_from(recording, log, progress)
         twins = _twins(log)
         answers = [_answer(twins[0], config) for config in what_ifs]

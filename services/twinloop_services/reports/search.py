@@ -38,7 +38,7 @@ def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
         values = [format_number(each.kpis.get(kpi)) for kpi in kpis]
         score = f"{each.score:.4f}"
         if not each.meets_goals:
-            score += " (misses)"
+            score += " (misses a goal)"
         rows.append([label, *values, score])
     return rows
 

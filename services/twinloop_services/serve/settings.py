@@ -35,6 +35,7 @@ class FleetSettings(Control):
     """``[fleets.<name>]``: a fleet's control, its scenario, and any server that it is behind."""
 
     scenario: str | None = None
+    goals: tuple[str, ...] = ()  # they need no scenario, and come before its own
     server: Annotated[
         SerializeAsAny[ServerSettings] | None, BeforeValidator(read_server_settings)
     ] = None
@@ -172,7 +173,7 @@ def load_fleets(settings: Settings) -> list[FleetDefinition]:
         connector = connectors.get(name)
         of_firmware = STOCK_RIOT if fleet.firmware == "riot" else None
         abilities = connector.abilities if connector else of_firmware
-        definition = definition_of(name, scenario, fleet, abilities)
+        definition = definition_of(name, scenario, fleet, abilities, fleet.goals)
         if isinstance(connector, NetworkServer) and connector.settings.api:
             definition = discovered(definition, connector)
         definitions.append(definition)

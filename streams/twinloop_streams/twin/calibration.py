@@ -42,6 +42,7 @@ class FleetDefinition(Struct, frozen=True):
     # What its server has told: the latitude and longitude of (0, 0), and its gateways' places.
     origin: tuple[float, float] | None = None
     gateways_m: dict[str, tuple[float, float, float]] = {}
+    goals: dict[str, str] = {}  # for the scenario that is worked out, in a scenario's form
 
 
 class Member(Struct, omit_defaults=True, gc=False):

@@ -104,4 +104,7 @@ def scenario_of(definition: FleetDefinition | None, members: Sequence[Member]) -
     """The fleet's own scenario, or else one that fits what its members have reported."""
     if definition and definition.scenario:
         return _checked(definition.name, msgspec.json.encode(definition.scenario))
-    return _infer_scenario(members)
+    scenario = _infer_scenario(members)
+    if definition and definition.goals:
+        return scenario.changed({"goals": definition.goals}, f"the goals of {definition.name}")
+    return scenario

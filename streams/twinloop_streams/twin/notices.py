@@ -193,7 +193,7 @@ def fleet_notices(twin: Twin) -> Iterator[Notice]:
         yield Notice(
             "sampled",
             f"the twin simulates {len(twin.members):,} of the {sample.devices:,} devices, and "
-            "these warnings are of those; every device's own page has its warnings",
+            "these warnings are of those alone",
         )
     yield from _routing_notices(twin)
     yield from map(_outage_notice, name_outages(twin.calibration.outages))

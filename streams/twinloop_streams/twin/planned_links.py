@@ -75,6 +75,8 @@ def planning_caution(twin: Twin) -> str:
     """What an answer about other gateways must be read with."""
     if not is_surveyed(twin.scenario, twin.members):
         return "the devices' places are not known, so a gateway's place means little"
+    if twin.network.mesh:
+        return "the links to a new gateway are guessed from their lengths"
     return (
         f"each link to a new gateway may be {Trend.of(twin).unknown_db:.0f} dB better or worse "
         "than was taken, which the intervals leave out"

@@ -12,14 +12,14 @@ from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.reported_tree import Directory
 
 _OVERDUE_WINDOWS = 1.9  # since a device's last; so two of its windows are missing
-_IN_STEP_WINDOWS = (
-    0.5  # a parent's window tells of the same time as its child's, if it is as recent
-)
+# A parent's window tells of the same time as its child's, if it is as recent within this.
+_IN_STEP_WINDOWS = 0.5
 # As shares of what the relay's own parent delivers. A window has only some 20 packets, so these
 # leave wide room for chance.
 _SUBTREE_SHARE = 0.6
 _BRANCH_SHARE = 0.75
 _LEAST_UPSTREAM = 0.3  # below it, the trouble lies further up
+_FORWARDED_SHARE = 0.25  # of the relay's own delivery; a poor link without retries passes more
 _DEAD_SHARE = 0.05
 
 
@@ -74,6 +74,7 @@ def _on_todays_tree(members: Sequence[Member], tree: Tree) -> Iterator[Suspect]:
         children = np.flatnonzero(tree.parents == row)
         least = _BRANCH_SHARE * upstream[row]
         is_current = ages[row] <= ages[children].min() + _IN_STEP_WINDOWS
+        is_cut = (shares[children] < _FORWARDED_SHARE * shares[row]).all()
         kind: Literal["silent", "lossy", "not_forwarding"]
         if (shares[children] >= least).any():
             continue
@@ -81,7 +82,7 @@ def _on_todays_tree(members: Sequence[Member], tree: Tree) -> Iterator[Suspect]:
             kind = "silent"
         elif shares[row] < least:
             kind = "lossy"
-        elif len(children) > 1 and is_current:  # a lone child's own link would explain as much
+        elif len(children) > 1 and is_current and is_cut:  # a lone child's link may be to blame
             kind = "not_forwarding"
         else:
             continue

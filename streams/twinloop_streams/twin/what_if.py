@@ -22,7 +22,7 @@ from twinloop_sim.radio.learned_loss import LearnedLoss
 from twinloop_sim.radio.parameters import broken_order, check_values
 from twinloop_sim.scenario.layout import place_devices_m, place_gateways_m
 from twinloop_sim.scenario.model import Scenario
-from twinloop_streams.twin import effort, estimates, measured_answer, mesh_questions
+from twinloop_streams.twin import doubtful_links, effort, estimates, measured_answer, mesh_questions
 from twinloop_streams.twin.measured_links import Horizon
 from twinloop_streams.twin.planned_links import links_to_planned, planning_caution
 from twinloop_streams.twin.sampler import Sampler
@@ -240,11 +240,31 @@ def what_if(
     if rule is None:
         is_sample = twin.sample and "positions_m" not in devices
         stands_for = scenario.devices.number if "count" in devices else twin.size
-        estimate = _answer(twin, network, settings, method, "tx_power_dbm" in config)
+        doubts_db = doubtful_links.doubt_db(twin)[source]
+        extremes = doubtful_links.extreme_networks(network, doubts_db, present, settings)
+        estimate = _answer_within(twin, [network, *extremes], settings, method, config)
         return _as_sampled(estimate, stands_for) if is_sample else estimate
     _check_size(network, load_engine(engine))
     moments = settings_under(rule, network, settings, seed)
     return mean_of([_answer(twin, network, each, method, False) for each in moments])
+
+
+def _answer_within(
+    twin: Twin,
+    networks: Sequence[Network],
+    settings: Settings,
+    method: _Method,
+    config: Mapping[str, Any],
+) -> Estimate:
+    """The answer for the first network, with intervals that hold those for the others."""
+    if method.budget_s is not None:
+        method = replace(method, budget_s=method.budget_s / len(networks))
+    estimate, *extremes = (
+        _answer(twin, network, settings, method, "tx_power_dbm" in config) for network in networks
+    )
+    if not extremes:
+        return estimate
+    return _with_cautions(doubtful_links.spanning(estimate, extremes), [doubtful_links.CAUTION])
 
 
 def _as_sampled(estimate: Estimate, devices: int) -> Estimate:

@@ -156,3 +156,23 @@ def test_what_ifs_are_true_of_the_measured_links():
     results = [row for layout in LAYOUTS for row in trials(shared(f"mesh/{layout}"))]
     assert np.mean([abs(row[1]) for row in results]) < 3
     assert np.mean([row[3] for row in results]) >= 0.8
+
+
+def test_hops_that_only_lack_retries_are_no_failing_relay():
+    rig = learning_rig("mesh")
+    for _ in range(8):
+        rig.run()
+        assert named(rig) == []
+
+
+def test_a_relay_that_passes_nothing_on_is_named():
+    rig = learning_rig("mesh", SMALL)
+    fixed_tree(rig)
+    tree = rig.world.network.routes(rig.fleet.settings).tree
+    relay = int(np.bincount(tree.parents[tree.parents >= 0]).argmax())
+    below = {f"node-{row + 1}" for row in np.arange(20)[tree.below(relay)] if row != relay}
+    rig.tamper = with_fields(
+        lambda name, report: report | {"delivered": 0} if name in below else report
+    )
+    rig.run(3)
+    assert named(rig) == [f"node-{relay + 1}"]
