@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from itertools import islice, repeat
 from typing import Any
 
@@ -14,12 +15,12 @@ from twinloop_services.connectors.native.messages import decode_device_message
 from twinloop_services.connectors.protocol import ServerConnector
 from twinloop_services.connectors.registry import connector_of_event, kinds, register
 from twinloop_services.replay.entries import unwrapped
-from twinloop_services.replay.processes import Processes, has_spare_core
 from twinloop_services.replay.spool import Item
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.times import parse_time
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.names import check_name
+from twinloop_streams.processes import Processes, has_spare_core
 
 # The fleet of messages that do not name one.
 DEFAULT_FLEET = "replay"
@@ -130,6 +131,6 @@ def decoded_ahead(entries: Iterator[Placed]) -> Iterator[tuple[Placed, Item | No
         yield from zip(entries, repeat(None))
     blocks = iter(lambda: list(islice(entries, _BLOCK_ENTRIES)), [])
     tasks = ((block, [entry for _, entry in block]) for block in blocks)
-    with Processes(_DECODERS, _register, list(kinds().values())) as processes:
+    with closing(Processes(_DECODERS, _register, list(kinds().values()))) as processes:
         for block, decoded in processes.map(_decode_block, tasks):
             yield from zip(block, _BLOCKS.decode(decoded), strict=True)

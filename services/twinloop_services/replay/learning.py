@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from itertools import islice
 
 import msgspec
 
-from twinloop_services.replay.processes import Processes, has_spare_core
 from twinloop_services.replay.recordings import Recording
 from twinloop_sim.errors import LimitError
 from twinloop_sim.search.base import Progress
@@ -17,6 +17,7 @@ from twinloop_streams.fleet_stage.stage import FleetState
 from twinloop_streams.limits import KEPT_WINDOWS, MAX_DEVICES_PER_FLEET, MAX_FLEETS
 from twinloop_streams.log.catalogue import CALIBRATION, DEVICE_STATE, FLEETS, MEMBERS, WINDOWS
 from twinloop_streams.log.protocol import Log, ring_key
+from twinloop_streams.processes import Processes, has_spare_core
 from twinloop_streams.twin.calibration import FleetDefinition, Window
 from twinloop_streams.twin.twin import Twin
 
@@ -80,7 +81,7 @@ def _learned_beside(
     """Run the fleet stage in a second process, while this one makes its summaries."""
     batches = iter(lambda: list(islice(summaries, _BATCH_SUMMARIES)), [])
     tasks = ((None, msgspec.msgpack.encode(batch)) for batch in batches)
-    with Processes(1, _begin, definitions) as process:
+    with closing(Processes(1, _begin, definitions)) as process:
         for _ in process.map(_take, tasks, ahead=_BATCHES_AHEAD):
             pass
         return process.call(_end)

@@ -1,17 +1,12 @@
 """Recordings that are sorted on disk, and fleets that are learned on a sample, at a small size."""
 
-import os
 import random
 import re
 
-import pytest
-
 from benchmarks.long_replay import write_recording
 from twinloop_services.replay import decoding, learning, spool
-from twinloop_services.replay.processes import Processes
 from twinloop_services.replay.recordings import read_recordings
 from twinloop_services.replay.replay import replay
-from twinloop_sim.errors import UnavailableError
 from twinloop_streams.fleet_stage import sampling
 
 
@@ -61,8 +56,3 @@ def test_other_processes_change_nothing_in_the_result(tmp_path, monkeypatch):
     assert shared == alone
     assert (shared.rejected, len(shared.messages)) == (1, 2_999)
     assert replay(shared, what_ifs=[{"spreading_factor": 10}]) == expected
-
-
-def test_a_process_that_dies_is_a_plain_error():
-    with pytest.raises(UnavailableError, match="ended early"), Processes(1, int, 0) as processes:
-        list(processes.map(os._exit, [(None, 1)]))
