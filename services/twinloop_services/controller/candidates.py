@@ -149,7 +149,7 @@ def describe(targets: Mapping[str, Config]) -> str:
     """Put a change in words: each parameter's new value, or how many devices get each.
 
     >>> describe({"a": {"min_be": 3}, "b": {"min_be": 4}, "c": {"min_be": 4}})
-    'min_be=3 on 1 device and 4 on 2'
+    'min_be=3 (1 device) or 4 (2 devices)'
     """
     parts = []
     for name in dict.fromkeys(name for target in targets.values() for name in target):
@@ -157,9 +157,11 @@ def describe(targets: Mapping[str, Config]) -> str:
         if len(counts) == 1:
             parts.append(format_config({name: next(iter(counts))}))
         else:
-            (value, count), *others = sorted(counts.items())
-            first = f"{name}={value} on {count:,} device{'s' * (count != 1)}"
-            parts.append(" and ".join([first, *(f"{each} on {n:,}" for each, n in others)]))
+            shares = (
+                f"{value} ({count:,} device{'s' * (count != 1)})"
+                for value, count in sorted(counts.items())
+            )
+            parts.append(f"{name}={' or '.join(shares)}")
     return ", ".join(parts)
 
 
