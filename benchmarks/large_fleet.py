@@ -46,7 +46,7 @@ def site(technology: str, devices: int) -> dict[str, Any]:
 
 
 class LargeFleet:
-    """The emulator's world. To save time, its intervals take turns among a few simulated ones."""
+    """The emulator's world. To save time, the counts of a few intervals take turns."""
 
     def __init__(self, technology: str, devices: int, intervals: int = 3) -> None:
         self.document = site(technology, devices)
@@ -54,29 +54,19 @@ class LargeFleet:
         self.world = World(self.scenario, 1)
         self.world.network = replace(self.world.network, jammer=None)
         self._random = np.random.default_rng(0)
-        self._intervals = [self._interval() for _ in range(intervals)]
+        config, seconds = self.scenario.device_config(), self.scenario.run_s
+        self._intervals = [self.world.live(config, seconds) for _ in range(intervals)]
         self._totals = np.zeros((devices, 8))
         self.seq = 0
 
-    def _interval(self) -> tuple[np.ndarray, np.ndarray]:
-        outcome = self.world.live(self.scenario.device_config(), self.scenario.run_s)
-        counts = (
-            outcome.sent,
-            outcome.delivered,
-            outcome.transmissions,
-            outcome.energy_j,
-            outcome.state_s,
-        )
-        floor_dbm = self.scenario.hardware.rssi_floor_dbm
-        return np.column_stack(counts), np.maximum(
-            draw_levels_dbm(outcome, self._random), floor_dbm
-        )
-
     def reports(self) -> list[bytes]:
         """The next report of every device."""
-        counts, levels_dbm = self._intervals[self.seq % len(self._intervals)]
+        outcome = self._intervals[self.seq % len(self._intervals)]
         self.seq += 1
-        self._totals += counts
+        packets = outcome.sent, outcome.delivered, outcome.transmissions
+        self._totals += np.column_stack([*packets, outcome.energy_j, outcome.state_s])
+        floor_dbm = self.scenario.hardware.rssi_floor_dbm
+        levels_dbm = np.maximum(draw_levels_dbm(outcome, self._random), floor_dbm)
         config = str(self.document["config"]).replace("'", '"').replace(" ", "")
         head = self.seq, self.seq * self.scenario.run_s
         rows = np.column_stack(

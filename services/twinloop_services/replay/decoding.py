@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import closing
-from itertools import islice, repeat
+from contextlib import ExitStack, closing
+from itertools import chain, islice, repeat
 from typing import Any
 
 import msgspec
@@ -12,15 +12,14 @@ from twinloop_services.connectors.lorawan.exports import read_export
 from twinloop_services.connectors.lorawan.uplinks import ServerUplink, as_telemetry
 from twinloop_services.connectors.mapped.connector import Mapped
 from twinloop_services.connectors.native.messages import decode_device_message
-from twinloop_services.connectors.protocol import ServerConnector
-from twinloop_services.connectors.registry import connector_of_event, kinds, register
+from twinloop_services.connectors.registry import connector_of_event
 from twinloop_services.replay.entries import unwrapped
+from twinloop_services.replay.processes import Process, in_order, usable_cores
 from twinloop_services.replay.spool import Item
 from twinloop_sim.errors import InputError
 from twinloop_sim.files.times import parse_time
 from twinloop_streams.messages.device import Telemetry
 from twinloop_streams.messages.names import check_name
-from twinloop_streams.processes import Processes, has_spare_core
 
 # The fleet of messages that do not name one.
 DEFAULT_FLEET = "replay"
@@ -29,6 +28,7 @@ _EARLIEST_TIME = 1e9  # in 2001
 _LATEST_TIME = 4.1e9  # just before 2100
 LONG_FILE_ENTRIES = 100_000  # it takes about as long to read these as to start other processes
 _BLOCK_ENTRIES = 2_000
+_BLOCKS_AHEAD = 16  # more would even out pauses, and take more memory
 _DECODERS = 3  # at most; one process can sort no more than they decode
 _BLOCKS = msgspec.msgpack.Decoder(list[Item | None])
 
@@ -103,11 +103,6 @@ def _application_of(event: dict[str, Any]) -> str:
     return str(application.get("application_id", "")) if isinstance(application, dict) else ""
 
 
-def _register(connectors: Sequence[type[ServerConnector]]) -> None:
-    for connector in connectors:
-        register(connector)
-
-
 def _decoded_alone(entry: Any) -> Item | None:
     """An entry's message, if it has one with a time of its own, and nothing is wrong with it."""
     try:
@@ -127,10 +122,14 @@ def decoded_ahead(entries: Iterator[Placed]) -> Iterator[tuple[Placed, Item | No
     An entry that needs the one before it, or that has a fault to report, is left to the caller.
     """
     yield from zip(islice(entries, LONG_FILE_ENTRIES), repeat(None))
-    if not has_spare_core():
-        yield from zip(entries, repeat(None))
     blocks = iter(lambda: list(islice(entries, _BLOCK_ENTRIES)), [])
-    tasks = ((block, [entry for _, entry in block]) for block in blocks)
-    with closing(Processes(_DECODERS, _register, list(kinds().values()))) as processes:
-        for block, decoded in processes.map(_decode_block, tasks):
+    first = next(blocks, [])
+    count = min(usable_cores(), _DECODERS)
+    if count == 1 or len(first) < _BLOCK_ENTRIES:
+        yield from zip(chain(first, entries), repeat(None))
+        return
+    tasks = ((block, [entry for _, entry in block]) for block in chain([first], blocks))
+    with ExitStack() as stack:
+        processes = [stack.enter_context(closing(Process())) for _ in range(count)]
+        for block, decoded in in_order(processes, _decode_block, tasks, _BLOCKS_AHEAD):
             yield from zip(block, _BLOCKS.decode(decoded), strict=True)

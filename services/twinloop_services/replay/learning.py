@@ -7,6 +7,7 @@ from itertools import islice
 
 import msgspec
 
+from twinloop_services.replay.processes import Process, in_order, usable_cores
 from twinloop_services.replay.recordings import Recording
 from twinloop_sim.errors import LimitError
 from twinloop_sim.search.base import Progress
@@ -17,7 +18,6 @@ from twinloop_streams.fleet_stage.stage import FleetState
 from twinloop_streams.limits import KEPT_WINDOWS, MAX_DEVICES_PER_FLEET, MAX_FLEETS
 from twinloop_streams.log.catalogue import CALIBRATION, DEVICE_STATE, FLEETS, MEMBERS, WINDOWS
 from twinloop_streams.log.protocol import Log, ring_key
-from twinloop_streams.processes import Processes, has_spare_core
 from twinloop_streams.twin.calibration import FleetDefinition, Window
 from twinloop_streams.twin.twin import Twin
 
@@ -71,7 +71,7 @@ def _take(batch: bytes) -> None:
     _stage_of_this_process.take(_BATCHES.decode(batch))
 
 
-def _end() -> _FleetStage:
+def _end(_: None) -> _FleetStage:
     return _stage_of_this_process
 
 
@@ -81,10 +81,11 @@ def _learned_beside(
     """Run the fleet stage in a second process, while this one makes its summaries."""
     batches = iter(lambda: list(islice(summaries, _BATCH_SUMMARIES)), [])
     tasks = ((None, msgspec.msgpack.encode(batch)) for batch in batches)
-    with closing(Processes(1, _begin, definitions)) as process:
-        for _ in process.map(_take, tasks, ahead=_BATCHES_AHEAD):
+    with closing(Process()) as process:
+        process.submit(_begin, definitions).result()
+        for _ in in_order([process], _take, tasks, _BATCHES_AHEAD):
             pass
-        return process.call(_end)
+        return process.submit(_end, None).result()
 
 
 def _summaries(
@@ -114,7 +115,7 @@ def learn_from(recording: Recording, log: Log, progress: Progress | None) -> Non
         )
     states: dict[tuple[str, str], DeviceState] = {}
     summaries = _summaries(recording, states, progress)
-    if len(recording.messages) >= LONG_RECORDING and has_spare_core():
+    if len(recording.messages) >= LONG_RECORDING and usable_cores() > 1:
         stage = _learned_beside(definitions, summaries)
     else:
         stage = _FleetStage(definitions)

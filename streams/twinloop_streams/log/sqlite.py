@@ -59,7 +59,7 @@ class SqliteLog:
     """The log in an SQLite file, or in memory if there is no path. Threads may share it."""
 
     def __init__(self, path: Path | None = None) -> None:
-        self.path = path
+        self._path = path
         self._write_lock = threading.RLock()
         self._appended = threading.Condition()
         self._writer = self._connect()
@@ -73,7 +73,7 @@ class SqliteLog:
         with self._translating_errors():
             (version,) = self._writer.execute("PRAGMA user_version").fetchone()
             if version > FORMAT_VERSION:
-                raise InputError(f"{self.path} has format {version}, which needs a newer Twinloop")
+                raise InputError(f"{self._path} has format {version}, which needs a newer Twinloop")
             self._writer.execute("PRAGMA journal_mode = WAL")
             self._writer.execute(f"PRAGMA journal_size_limit = {_JOURNAL_BYTES}")
             self._writer.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
@@ -84,7 +84,7 @@ class SqliteLog:
     def _connect(self) -> sqlite3.Connection:
         with self._translating_errors():
             connection = sqlite3.connect(
-                self.path or ":memory:",
+                self._path or ":memory:",
                 timeout=_BUSY_TIMEOUT_S,
                 isolation_level=None,
                 check_same_thread=False,
@@ -98,7 +98,7 @@ class SqliteLog:
         try:
             yield
         except sqlite3.Error as error:
-            raise UnavailableError(f"{self.path or 'the log'}: {error}") from error
+            raise UnavailableError(f"{self._path or 'the log'}: {error}") from error
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:

@@ -24,18 +24,12 @@ _loading = threading.Lock()
 
 
 class Fleets:
-    """The state of one worker's fleets. Each is loaded when its first summary arrives.
+    """The state of one worker's fleets. Each is loaded when its first summary arrives."""
 
-    :param load: by default, a fleet is loaded from the log's tables
-    """
-
-    def __init__(self, log: Log, load: Load | None = None) -> None:
+    def __init__(self, log: Log, load: Load) -> None:
         self._log = log
-        self._load = load or self._load_from_log
+        self._load = load
         self._states: dict[str, FleetState] = {}
-
-    def _load_from_log(self, fleet: str) -> tuple[Calibration | None, Iterable[Member]]:
-        return CALIBRATION.get(self._log, fleet), MEMBERS.values(self._log, f"{fleet}/")
 
     def forget(self) -> None:
         """Drop all state, so that it is loaded again. Another worker may have changed it."""

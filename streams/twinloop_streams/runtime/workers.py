@@ -4,26 +4,26 @@ After an error a worker's memory is ahead of the log, so it must be replaced, no
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 from twinloop_streams.device_stage.stage import DEFAULT_WINDOW_S
 from twinloop_streams.limits import MAX_DEVICES_PER_FLEET
 from twinloop_streams.log.catalogue import (
+    CALIBRATION,
     DEVICE_STATE,
+    MEMBERS,
     SUMMARIES,
     TELEMETRY,
 )
 from twinloop_streams.log.protocol import Log, Reader, Record
-from twinloop_streams.log.sqlite import SqliteLog
-from twinloop_streams.processes import has_spare_core
 from twinloop_streams.runtime.devices import Devices
 from twinloop_streams.runtime.fleets import Fleets
-from twinloop_streams.runtime.fleets_beside import FleetsBeside
+from twinloop_streams.twin.calibration import Calibration, Member
 
 # The names under which the log keeps each reader's position.
 DEVICE_READER = "device-stage"
 FLEET_READER = "fleet-stage"
 SINK_READER = "sink"
-DEVICES_FOR_A_PROCESS = 5_000  # with fewer, it would not be worth the 250 MiB that it takes
 
 
 class StageWorker(ABC):
@@ -87,27 +87,16 @@ class FleetWorker(StageWorker):
     def __init__(self, log: Log) -> None:
         super().__init__(log.reader(SUMMARIES, FLEET_READER))
         self._log = log
-        self._fleets = Fleets(log)
-        self._beside: FleetsBeside | None = None
+        self._fleets = Fleets(log, self._load)
+
+    def _load(self, fleet: str) -> tuple[Calibration | None, Iterator[Member]]:
+        return CALIBRATION.get(self._log, fleet), MEMBERS.values(self._log, f"{fleet}/")
 
     def _recover(self) -> None:
         self._fleets.forget()
 
-    def _move_beside_if_large(self) -> None:
-        path = self._log.path if isinstance(self._log, SqliteLog) else None
-        if path and self._log.count(DEVICE_STATE) >= DEVICES_FOR_A_PROCESS and has_spare_core():
-            self._fleets.forget()
-            self._beside = FleetsBeside(path)
-
     def _process(self, batch: list[tuple[str, bytes]]) -> list[Record]:
-        if not self._beside:
-            self._move_beside_if_large()
-        return (self._beside or self._fleets).process(batch)
-
-    def close(self) -> None:
-        super().close()
-        if self._beside:
-            self._beside.close()
+        return self._fleets.process(batch)
 
 
 def drain(*workers: StageWorker) -> None:

@@ -31,9 +31,14 @@ def test_an_output_below_a_file_is_refused(tmp_path):
         check_paths([], [tmp_path / "log" / "new" / "report.html"])
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="root may write anywhere")
-def test_an_output_in_a_read_only_folder_is_refused(tmp_path):
+def test_an_output_in_a_read_only_folder_is_refused(tmp_path, monkeypatch):
     (tmp_path / "locked").mkdir(mode=0o555)
+
+    def as_its_owner(path, mode):  # root, as CI may be, can write anywhere
+        return path.exists() and (path.stat().st_mode >> 6) & mode == mode
+
+    monkeypatch.setattr(os, "access", as_its_owner)
+    check_paths([], [tmp_path / "report.html"])
     with pytest.raises(InputError, match="cannot be written"):
         check_paths([], [tmp_path / "locked" / "report.html"])
 

@@ -106,7 +106,7 @@ def test_a_sink_that_is_away_is_not_radio_loss(fault, tmp_path):
 
 def test_nothing_that_a_node_prints_becomes_a_command(tmp_path):
     lab = Lab(tmp_path)
-    lab.nodes.address = lambda node: "fe80::1%;m3-2;reboot\ninet6 addr: ;reboot"
+    lab.nodes.address = lambda *_: "fe80::1%;m3-2;reboot\ninet6 addr: ;reboot"
     for text in ("m3-3;reboot", "> udp send [::1]:1 0.;reboot", "00000000  3B  72", "Iface 7;x"):
         lab.nodes.say("m3-1", text, 4)
     lab.run(20)

@@ -50,6 +50,7 @@ def test_other_processes_change_nothing_in_the_result(tmp_path, monkeypatch):
     expected = replay(alone, what_ifs=[{"spreading_factor": 10}])
 
     monkeypatch.setattr(decoding, "LONG_FILE_ENTRIES", 100)
+    monkeypatch.setattr(decoding, "_BLOCK_ENTRIES", 400)
     monkeypatch.setattr(learning, "LONG_RECORDING", 100)
     monkeypatch.setattr(learning._FleetStage, "take", None)  # so that only another process can
     shared = read_recordings([path])
