@@ -1,15 +1,13 @@
 """A large emulated fleet whose reports are made quickly, each of which closes a device's window."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from twinloop_services.emulator.fleet import draw_levels_dbm
 from twinloop_services.emulator.world import World
 from twinloop_sim import load_scenario
-from twinloop_sim.engine.estimate import summarise
-from twinloop_sim.kpis import Kpis
 
 PACKETS_PER_REPORT = 20
 _REPORT = (
@@ -17,6 +15,12 @@ _REPORT = (
     '"energy_j":%.5f,"state_s":{"tx":%.4f,"rx":%.4f,"idle":%.4f,"sleep":%.4f},'
     '"voltage_v":3.3,"rssi_dbm":%d,"position_m":[%.1f,%.1f],"config":%s}'
 )
+
+
+class Truth(NamedTuple):
+    delivery_pct: float
+    power_mw: float
+    power_as_learned_mw: float  # with the twin's currents, which leaves the error of its sample
 
 
 def site(technology: str, devices: int) -> dict[str, Any]:
@@ -74,9 +78,17 @@ class LargeFleet:
         )
         return [(_REPORT % (*head, *row, config)).encode() for row in rows.tolist()]
 
-    def truth(self, config: dict[str, Any], runs: int = 1) -> Kpis:
-        """The KPIs with these settings, from every packet of every device."""
-        settings = self.scenario.device_config() | config
-        return summarise(
-            [self.world.live(settings, self.scenario.run_s).kpis() for _ in range(runs)]
-        ).kpis
+    def truth(self, config: dict[str, Any], learned_ma: list[float]) -> Truth:
+        """What these settings give, from every packet of every device.
+
+        :param learned_ma: the twin's current in each state, at today's transmit power
+        """
+        today = self.scenario.device_config()
+        outcome = self.world.live(today | config, self.scenario.run_s)
+        kpis = outcome.kpis()
+        hardware, currents_ma = self.scenario.hardware, self.world.network.currents_ma
+        each_state = hardware.exposure_s(np.eye(4), np.full(4, today["tx_power_dbm"]))
+        ratios = learned_ma / (each_state @ currents_ma.mean(axis=0))
+        charge = hardware.exposure_s(outcome.state_s, outcome.tx_power_dbm) * currents_ma
+        as_learned = (charge @ ratios[[0, 0, 1, 2, 3]]).sum() / charge.sum()
+        return Truth(kpis["delivery_pct"], kpis["power_mw"], kpis["power_mw"] * as_learned)

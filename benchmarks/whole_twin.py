@@ -23,6 +23,7 @@ from tests.support.kafka import Kafka
 from tests.support.servers import Mosquitto, wait_until
 from twinloop_services.controller.triggers import LEARNING_WINDOWS
 from twinloop_sim.kpis import Kpis
+from twinloop_sim.radio.hardware import STATES
 
 QUESTIONS = {"lorawan": {"spreading_factor": 9}, "802.15.4": {"min_be": 3, "frame_retries": 2}}
 _TIMED_REPORTS = 100_000  # in one backlog, as the peer has
@@ -55,10 +56,18 @@ def _peak_mib(twin: Deployment) -> int:
     return total_kib >> 10
 
 
-def _errors(ours: Kpis, truth: Kpis) -> str:
-    points = (ours["delivery_pct"] or 0) - (truth["delivery_pct"] or 0)
-    percent = 100 * ((ours["power_mw"] or 0) / (truth["power_mw"] or 1) - 1)
-    return f"{points:+.2f} points and {percent:+.1f}% of power off {truth['delivery_pct']:.1f}%"
+def _errors(twin: Deployment, fleet: LargeFleet, ours: Kpis, config: dict[str, Any]) -> str:
+    currents = twin.api.get(FLEET)["calibration"]["currents_ma"]
+    truth = fleet.truth(config, [currents[state]["mean"] for state in STATES])
+    points = (ours["delivery_pct"] or 0) - truth.delivery_pct
+    as_learned, hidden = (
+        100 * ((ours["power_mw"] or 0) / power_mw - 1)
+        for power_mw in (truth.power_as_learned_mw, truth.power_mw)
+    )
+    return (
+        f"{points:+.2f} points off {truth.delivery_pct:.1f}%; power {as_learned:+.1f}% off with "
+        f"the twin's currents, and {hidden:+.1f}% with the hidden ones"
+    )
 
 
 def _check_learning(twin: Deployment) -> None:
@@ -82,11 +91,11 @@ def _ask(twin: Deployment, fleet: LargeFleet) -> None:
         start = time.perf_counter()
         answer = twin.api.http.post(f"{FLEET}/what-if", json={"config": config})
         seconds.append(time.perf_counter() - start)
-    errors = _errors(answer.raise_for_status().json()["kpis"], fleet.truth(config))
+    errors = _errors(twin, fleet, answer.raise_for_status().json()["kpis"], config)
     print(f"  what-if: at most {max(seconds):.2f} s, {errors}", flush=True)
 
 
-def _advised(twin: Deployment, fleet: LargeFleet, rollout: dict[str, Any]) -> dict[str, Any]:
+def _advised(fleet: LargeFleet, rollout: dict[str, Any]) -> dict[str, Any]:
     """Each device's settings under a rollout."""
     devices = fleet.scenario.devices.number
     settings = {
@@ -117,7 +126,7 @@ def _decide(twin: Deployment, fleet: LargeFleet) -> None:
         print(f"  no advice: {job['reason']}")
         return
     rollout = twin.api.get(f"{FLEET}/rollouts/{job['rollout']}")
-    errors = _errors(rollout["predicted"], fleet.truth(_advised(twin, fleet, rollout)))
+    errors = _errors(twin, fleet, rollout["predicted"], _advised(fleet, rollout))
     print(f"  advice for {rollout['devices']:,} devices: {errors}", flush=True)
 
 

@@ -76,8 +76,8 @@ class Log(Protocol):
     def get(self, topic: "Topic[object]", key: str) -> bytes | None:
         """A table's latest value for a key."""
 
-    def get_many(self, topic: "Topic[object]", keys: Sequence[str]) -> list[bytes]:
-        """A table's latest values for those of the keys that have one, in any order."""
+    def get_many(self, topic: "Topic[object]", keys: Sequence[str]) -> dict[str, bytes]:
+        """A table's latest values for those of the keys that have one."""
 
     def scan(
         self, topic: "Topic[object]", prefix: str = "", after: str = "", limit: int | None = None
@@ -134,6 +134,10 @@ class Topic(Generic[Item]):
         """This table's latest item for a key, if it has one."""
         value = log.get(self, key)
         return None if value is None else self._decoder.decode(value)
+
+    def get_many(self, log: Log, keys: Sequence[str]) -> dict[str, Item]:
+        """This table's latest items for those of the keys that have one, in one query."""
+        return {key: self._decoder.decode(value) for key, value in log.get_many(self, keys).items()}
 
     def values(
         self, log: Log, prefix: str = "", after: str = "", limit: int | None = None

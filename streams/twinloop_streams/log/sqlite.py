@@ -137,12 +137,12 @@ class SqliteLog:
             raise
         return _split(text) if text else []
 
-    def get_many(self, topic: Topic[object], keys: Sequence[str]) -> list[bytes]:
+    def get_many(self, topic: Topic[object], keys: Sequence[str]) -> dict[str, bytes]:
         selection = (
             "SELECT key, value FROM tables WHERE topic = ? "
             "AND key IN (SELECT value FROM json_each(?))"
         )
-        return [value for _, value in self._pairs(selection, topic.name, json.dumps(keys))]
+        return dict(self._pairs(selection, topic.name, json.dumps(keys)))
 
     def scan(
         self, topic: Topic[object], prefix: str = "", after: str = "", limit: int | None = None

@@ -106,10 +106,9 @@ def load_twin(log: Log, definition: FleetDefinition) -> Twin:
             calibration.version,
             definition,
         ):
-            stored = log.get_many(
-                MEMBERS, [f"{fleet}/{name}" for name in calibration.sample.places_m]
-            )
-            twin = Twin(definition, calibration, _present(map(MEMBERS.decode, stored), calibration))
+            keys = [f"{fleet}/{name}" for name in calibration.sample.places_m]
+            stored = MEMBERS.get_many(log, keys).values()
+            twin = Twin(definition, calibration, _present(stored, calibration))
             twins[fleet] = twin
         return twin
 

@@ -56,6 +56,9 @@ def test_a_table_keeps_the_latest_value_and_pages_by_key(open_log):
         assert [key for key, _ in log.scan(TABLE, "a/")] == ["a/%", "a/1", "a/\u00e9"]
         assert list(TABLE.values(log, "a/", after="a/%", limit=1)) == [7]
         assert (log.count(TABLE, "a/"), TABLE.get(log, "a/2")) == (3, None)
+        wanted = ["a/1", "a/2", "a/\u00e9", 'a/"', "c/1"]
+        assert TABLE.get_many(log, wanted) == {"a/1": 7, "a/\u00e9": 0}
+        assert TABLE.get_many(log, []) == {}
 
 
 def test_one_process_sees_what_another_wrote_and_a_reader_recovers_it(open_log):

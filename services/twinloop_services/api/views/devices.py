@@ -1,5 +1,7 @@
 """Devices as they are stored, alone or in order of name."""
 
+from collections.abc import Sequence
+
 import msgspec
 
 from twinloop_services.api.views.shape import View
@@ -12,7 +14,8 @@ from twinloop_streams.device_stage.state import DeviceState
 from twinloop_streams.learners.frame_links.link import Link
 from twinloop_streams.log.catalogue import DEVICE_STATE, FLEETS, MEMBERS
 from twinloop_streams.log.protocol import Log
-from twinloop_streams.twin.calibration import FleetDefinition
+from twinloop_streams.messages.device import Command
+from twinloop_streams.twin.calibration import FleetDefinition, Member
 from twinloop_streams.twin.causes import causes_of
 from twinloop_streams.twin.inferred import scenario_of
 from twinloop_streams.twin.notices import Known, device_notices
@@ -54,13 +57,23 @@ def known_of(log: Log, fleet: str) -> Known:
     return Known(definition.abilities, scenario_in_brief(log, definition).parameters.keys())
 
 
-def device_view(log: Log, state: DeviceState, known: Known) -> View:
+def _device_views(log: Log, fleet: str, states: Sequence[DeviceState]) -> list[View]:
+    """They take few queries, because during a search each waits for the interpreter's lock."""
+    known = known_of(log, fleet)
+    keys = [f"{fleet}/{state.device}" for state in states]
+    members, commands = MEMBERS.get_many(log, keys), DESIRED.get_many(log, keys)
+    return [
+        _device_view(state, members.get(key), commands.get(key), known)
+        for key, state in zip(keys, states, strict=True)
+    ]
+
+
+def _device_view(
+    state: DeviceState, member: Member | None, command: Command | None, known: Known
+) -> View:
     """A device's counts, its reported and desired configuration, and the quality of its link."""
-    key = f"{state.fleet}/{state.device}"
     profile = state.profile
     totals = state.totals
-    member = MEMBERS.get(log, key)
-    command = DESIRED.get(log, key)
     flags = [
         *state.flags,
         *(f"implausible_{field}" for field in (member.nonsense if member else ())),
@@ -102,11 +115,10 @@ def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
 
     :param after: the last device of the previous page, or empty for the first page
     """
-    known = known_of(log, fleet)
     # One more than is shown tells whether there is a next page.
     states = list(DEVICE_STATE.values(log, f"{fleet}/", f"{fleet}/{after}", limit + 1))
     return {
-        "devices": [device_view(log, state, known) for state in states[:limit]],
+        "devices": _device_views(log, fleet, states[:limit]),
         "total": log.count(DEVICE_STATE, f"{fleet}/"),
         "next": states[limit - 1].device if len(states) > limit else None,
     }
@@ -114,4 +126,4 @@ def devices_view(log: Log, fleet: str, after: str, limit: int) -> View:
 
 def one_device_view(log: Log, fleet: str, device: str) -> View:
     """The view of the named device. Raises NotFoundError if there is none."""
-    return device_view(log, find_device(log, fleet, device), known_of(log, fleet))
+    return _device_views(log, fleet, [find_device(log, fleet, device)])[0]

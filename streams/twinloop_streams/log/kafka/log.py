@@ -114,8 +114,9 @@ class KafkaLog:
     def get(self, topic: Topic[object], key: str) -> bytes | None:
         return self._mirror(topic).get(key)
 
-    def get_many(self, topic: Topic[object], keys: Sequence[str]) -> list[bytes]:
-        return [value for value in map(self._mirror(topic).get, keys) if value]
+    def get_many(self, topic: Topic[object], keys: Sequence[str]) -> dict[str, bytes]:
+        mirror = self._mirror(topic)
+        return {key: value for key in keys if (value := mirror.get(key))}
 
     def scan(
         self, topic: Topic[object], prefix: str = "", after: str = "", limit: int | None = None
