@@ -13,7 +13,7 @@ PACKETS_PER_REPORT = 20
 _REPORT = (
     '{"boot":"a41f","seq":%d,"uptime_s":%.1f,"sent":%d,"delivered":%d,"transmissions":%d,'
     '"energy_j":%.5f,"state_s":{"tx":%.4f,"rx":%.4f,"idle":%.4f,"sleep":%.4f},'
-    '"voltage_v":3.3,"rssi_dbm":%d,"position_m":[%.1f,%.1f],"config":%s}'
+    '"voltage_v":3.3,"payload_bytes":%d,"rssi_dbm":%d,"position_m":[%.1f,%.1f],"config":%s}'
 )
 
 
@@ -73,8 +73,9 @@ class LargeFleet:
         levels_dbm = np.maximum(draw_levels_dbm(outcome, self._random), floor_dbm)
         config = str(self.document["config"]).replace("'", '"').replace(" ", "")
         head = self.seq, self.seq * self.scenario.run_s
+        network = outcome.network
         rows = np.column_stack(
-            [self._totals, levels_dbm.round(), self.world.network.devices_m[:, :2]]
+            [self._totals, network.payload_bytes, levels_dbm.round(), network.devices_m[:, :2]]
         )
         return [(_REPORT % (*head, *row, config)).encode() for row in rows.tolist()]
 
