@@ -4,11 +4,15 @@ import gc
 import logging
 import os
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 # New objects between two collections. It trades memory for time spent in the collector.
 _GC_THRESHOLD = 50_000
+# A request waits this long for the interpreter's lock after each query, while a search runs.
+# Python's own 5 ms add up to a second.
+_SWITCH_INTERVAL_S = 0.001
 
 
 def collect_less_often() -> None:
@@ -31,6 +35,7 @@ def _configure_logging() -> None:
 def until_stopped() -> Iterator[None]:
     """Set the process up for a long run. Ctrl-C or SIGTERM ends the block, after its clean-up."""
     _configure_logging()
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         yield

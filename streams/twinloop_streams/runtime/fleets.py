@@ -17,7 +17,7 @@ from twinloop_streams.twin.twin import Twin
 Load = Callable[[str], tuple[Calibration | None, Iterable[Member]]]
 
 _sampled_twins: WeakKeyDictionary[Log, dict[str, Twin]] = WeakKeyDictionary()
-_PAGE_MEMBERS = 2_000
+_PAGE_MEMBERS = 500
 _NO_MEANS: dict[str, float] = {}
 _NO_SAMPLES: list[float] = []
 _loading = threading.Lock()
