@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 
+from msgspec import structs
+
 from twinloop_services.controller.audit import CONTROLLER, Entry, audit_record
 from twinloop_services.controller.candidates import fingerprint
 from twinloop_services.controller.planner import Plan
@@ -42,6 +44,7 @@ class Journal:
         self._pending: list[Record] = []
         self.decisions: list[Decision] = []  # that nobody has been told of yet
         self._last_flushed: dict[tuple[str, str], bytes | None] = {}  # by topic and key
+        self._last_outline: bytes | None = None  # the rollout without its steps
         if self.state.harmful_in_words:
             self._upgrade_harmful_changes(log)
         if self.rollout and self.rollout.status in ACTIVE and self.state.settings is None:
@@ -69,10 +72,16 @@ class Journal:
             if job and job.status == "running":
                 self.save_job(Job(job.id, "refused", reason="the controller restarted"))
 
+    def _may_have_changed(self, rollout: Rollout) -> bool:
+        """Steps change only while a rollout is active, and a large fleet's take long to encode."""
+        outline = ROLLOUTS.record("", structs.replace(rollout, steps=[])).value
+        was, self._last_outline = self._last_outline, outline
+        return rollout.status in ACTIVE or outline != was
+
     def flush(self) -> list[Record]:
         """Hand over the records since the last call, led by the rollout and state if changed."""
         current = []
-        if self.rollout:
+        if self.rollout and self._may_have_changed(self.rollout):
             current.append(self._rollout_record(self.rollout))
         current.append(CONTROL_STATE.record(self.fleet, self.state))
         changed = [
