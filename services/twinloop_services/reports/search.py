@@ -25,6 +25,15 @@ def verdict(result: SearchResult) -> str:
     return text
 
 
+def _cell(row: Ranked, kpi: str, ranked: Sequence[Ranked]) -> str:
+    """With more digits, if rounding makes it look like a row on the other side of the goals."""
+    value = row.kpis.get(kpi)
+    shown = format_number(value)
+    across = (each.kpis.get(kpi) for each in ranked if each.meets_goals != row.meets_goals)
+    is_confusing = any(other != value and format_number(other) == shown for other in across)
+    return f"{value:.5g}" if is_confusing else shown
+
+
 def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
     """A table of ranked configurations. Those after the first show only how they differ from it."""
     rows = [["Configuration", *kpis, "Score"]]
@@ -35,7 +44,7 @@ def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
             best = ranked[0].config
             changes = {name: value for name, value in each.config.items() if value != best[name]}
             label = f"with {format_config(changes)}"
-        values = [format_number(each.kpis.get(kpi)) for kpi in kpis]
+        values = [_cell(each, kpi, ranked) for kpi in kpis]
         score = f"{each.score:.4f}"
         if not each.meets_goals:
             score += " (misses a goal)"

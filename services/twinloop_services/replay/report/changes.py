@@ -21,10 +21,13 @@ _AIMS = {
 
 
 def _verdict(fleet: FleetVerdict, changed: int) -> str:
+    goals = f"The goals are: {', '.join(fleet.goals)}."
+    if fleet.outages:
+        goals += " They leave out the outages, which the gains on this page include."
     if not changed:
-        return f"Change nothing: {fleet.finding}. The goals are: {', '.join(fleet.goals)}."
+        return f"Change nothing: {fleet.finding}. {goals}"
     if fleet.code in _AIMS:
-        return f"{_AIMS[fleet.code]}. The goals are: {', '.join(fleet.goals)}."
+        return f"{_AIMS[fleet.code]}. {goals}"
     return words.sentence(fleet.finding)
 
 
