@@ -35,7 +35,13 @@ def _cell(row: Ranked, kpi: str, ranked: Sequence[Ranked]) -> str:
 
 
 def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
-    """A table of ranked configurations. Those after the first show only how they differ from it."""
+    """A table of ranked configurations. Those after the first show only how they differ from it.
+
+    >>> just = Ranked({"min_be": 3}, {"delivery_pct": 95.02}, score=0.7, meets_goals=True)
+    >>> nearly = Ranked({"min_be": 2}, {"delivery_pct": 94.97}, score=0.8, meets_goals=False)
+    >>> ranking([just, nearly], ["delivery_pct"])[1:]
+    [['min_be=3', '95.02', '0.7000'], ['with min_be=2', '94.97', '0.8000 (misses a goal)']]
+    """
     rows = [["Configuration", *kpis, "Score"]]
     for place, each in enumerate(ranked):
         if place == 0:
