@@ -115,7 +115,8 @@ def show_search(result: SearchResult) -> None:
     out.print(printable(verdict(result)), end="\n\n")
     print_table(ranking(result.best, result.ranked_kpis), "The best few")
     front = result.pareto_front[:_MOST_FRONT_ROWS]
-    print_table(ranking(front, result.ranked_kpis), f"Pareto front: the first {len(front)}")
+    front_rows = ranking(front, result.ranked_kpis, beside=result.best)
+    print_table(front_rows, f"Pareto front: the first {len(front)}")
     if "regressors" in result.details:
         print_table(regressors(result), "Each regressor's choice, evaluated")
     out.print(f"Best score so far: {_sparkline(result.convergence)}")

@@ -34,13 +34,19 @@ def _cell(row: Ranked, kpi: str, ranked: Sequence[Ranked]) -> str:
     return f"{value:.5g}" if is_confusing else shown
 
 
-def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
+def ranking(
+    ranked: Sequence[Ranked], kpis: Sequence[str], beside: Sequence[Ranked] = ()
+) -> list[list[str]]:
     """A table of ranked configurations. Those after the first show only how they differ from it.
+
+    ``beside`` are the rows of a neighbouring table, which a reader will compare with these.
 
     >>> just = Ranked({"min_be": 3}, {"delivery_pct": 95.02}, score=0.7, meets_goals=True)
     >>> nearly = Ranked({"min_be": 2}, {"delivery_pct": 94.97}, score=0.8, meets_goals=False)
     >>> ranking([just, nearly], ["delivery_pct"])[1:]
     [['min_be=3', '95.02', '0.7000'], ['with min_be=2', '94.97', '0.8000 (misses a goal)']]
+    >>> ranking([nearly], ["delivery_pct"], beside=[just])[1]
+    ['min_be=2', '94.97', '0.8000 (misses a goal)']
     """
     rows = [["Configuration", *kpis, "Score"]]
     for place, each in enumerate(ranked):
@@ -50,7 +56,7 @@ def ranking(ranked: Sequence[Ranked], kpis: Sequence[str]) -> list[list[str]]:
             best = ranked[0].config
             changes = {name: value for name, value in each.config.items() if value != best[name]}
             label = f"with {format_config(changes)}"
-        values = [_cell(each, kpi, ranked) for kpi in kpis]
+        values = [_cell(each, kpi, [*ranked, *beside]) for kpi in kpis]
         score = f"{each.score:.4f}"
         if not each.meets_goals:
             score += " (misses a goal)"
@@ -130,7 +136,7 @@ def write_search_report(path: Path, result: SearchResult) -> Path:
             "Of those tried, the configurations that no other beats on every KPI.",
             figure=_trade_off_figure(result),
         ),
-        Part("The front, by rank", rows=ranking(front, result.ranked_kpis)),
+        Part("The front, by rank", rows=ranking(front, result.ranked_kpis, result.best)),
     ]
     if "regressors" in result.details:
         parts.append(Part("Regressors", "Each choice was evaluated.", regressors(result)))
