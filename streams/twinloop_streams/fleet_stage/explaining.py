@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twinloop_sim.arrays import Bools, Floats
-from twinloop_sim.engine.estimate import on_threads
 from twinloop_sim.engine.kernel import DELIVERED
 from twinloop_sim.engine.network import Network, Rival, Settings, per_device
 from twinloop_sim.engine.outcome import Outcome
@@ -84,7 +83,8 @@ def _simulate(experiment: Experiment, panel: Panel, site: Site, rivals: list[Riv
         table = statistics.simulated_table(outcome, panel.least_latency_ms)
         return statistics.weighed_alike(table, observed), _swing_of(outcome)
 
-    tables, swings = zip(*on_threads(run, rivals), strict=True)
+    # The runs are too short for threads: on two cores they saved no time, and cost 40% more work.
+    tables, swings = zip(*map(run, rivals), strict=True)
     return _Trial(experiment, network, settings, observed, np.array(tables), np.array(swings))
 
 
