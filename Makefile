@@ -28,8 +28,9 @@ lint: .venv/.developing
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Three workers keep two cores busy, since many tests wait for servers. Threads would only compete.
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 bench: .venv/.developing
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -12,7 +12,8 @@ from twinloop_streams.log.kafka.log import KafkaLog
 from twinloop_streams.runtime.simulations import ANSWERS, KafkaRunner
 
 pytestmark = ON_KAFKA
-SWEEP = ["optimize", "farm", "--method", "exhaustive"]
+GATEWAYS = list(range(1, 17))  # 4,608 configurations: dozens of tasks, which outlast the kill
+SWEEP = ["optimize", "farm", "--method", "exhaustive", "--set", f"search.gateways={GATEWAYS}"]
 LARGE = ["simulate", "factory", "--replications", "1"]
 for change in ("count=20000", "gateways=400", "radius_m=600", "duration_s=110"):
     LARGE += ["--set", change]
