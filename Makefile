@@ -28,9 +28,9 @@ lint: .venv/.developing
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Three workers keep two cores busy, since many tests wait for servers. Threads would only compete.
+# Two workers keep two cores busy, so the numerical libraries' own threads would only compete.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 bench: .venv/.developing
 	$(BIN)/python -m benchmarks $(ONLY)

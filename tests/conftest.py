@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.kafka import Kafka
 from tests.support.servers import Mosquitto
+from twinloop_services.cli.process import collect_less_often
 
 settings.register_profile(
     "quick",
@@ -15,6 +17,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Collect garbage as the command line does, and leave out what has been imported."""
+    collect_less_often()
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

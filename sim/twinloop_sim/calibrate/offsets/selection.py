@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr
-from sklearn.kernel_approximation import RBFSampler
 
 from twinloop_sim.arrays import Floats, Ints
 from twinloop_sim.errors import InputError, unknown
@@ -88,6 +87,8 @@ class _VarianceModel:
     """
 
     def __init__(self, states: Floats, measured: dict[int, float]) -> None:
+        from sklearn.kernel_approximation import RBFSampler  # it would slow every twin's start
+
         gamma = _ROUGHNESS / max(states.shape[1], 1)
         sampler = RBFSampler(gamma=gamma, n_components=_FOURIER_FEATURES, random_state=0)
         self._features = sampler.fit_transform(states)
