@@ -91,9 +91,11 @@ def _targets(
 
 
 def _as_the_others(sampled: Twin, whole: Twin, targets: Mapping[str, Config]) -> dict[str, Config]:
-    """For each sampled device, the target of the unsampled one that is most like it.
+    """For each sampled device, the target of the unsampled one that ranks alike by level.
 
     The sample's own targets were fitted to it, so a forecast on those would flatter the change.
+    Matching by rank keeps each target's share of the fleet. Matching by the nearest level would
+    not, since levels are coarse and many devices would follow the same one.
     """
     names = [member.name for member in sampled.members]
     own_levels, levels = _levels_dbm(sampled), _levels_dbm(whole)
@@ -101,9 +103,9 @@ def _as_the_others(sampled: Twin, whole: Twin, targets: Mapping[str, Config]) ->
     found = {name: targets.get(name, {}) for name in names}
     for group, rows in _rows_by_group(sampled).items():
         if others := sorted(others_by_group.get(group, ()), key=levels.item):
-            places = levels[others].searchsorted(own_levels[rows]).clip(0, len(others) - 1)
-            for row, place in zip(rows, places.tolist(), strict=True):
-                found[names[row]] = targets.get(whole.members[others[place]].name, {})
+            for rank, row in enumerate(sorted(rows, key=own_levels.item)):
+                other = others[int((rank + 0.5) * len(others) / len(rows))]
+                found[names[row]] = targets.get(whole.members[other].name, {})
     return found
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support.rig import FLEET, Rig
-from twinloop_services.controller import planner
+from twinloop_services.controller import groups, planner
 from twinloop_services.controller.candidates import Candidates
 from twinloop_services.controller.groups import for_whole_fleet
 from twinloop_services.controller.records import JOBS
@@ -113,6 +113,19 @@ def test_no_device_is_weakened_on_the_word_of_a_stronger_one():
     )
     assert spread.targets
     assert weakest.name not in spread.targets
+
+
+def test_the_forecast_keeps_each_targets_share_where_many_devices_report_one_level(monkeypatch):
+    rig = learned("vineyard", CITY, 3)
+    whole = load_whole_twin(rig.log, rig.definition)
+    exact_dbm = groups._levels_dbm
+    monkeypatch.setattr(groups, "_levels_dbm", lambda twin: exact_dbm(twin).round(-1))
+    others = [member for member in whole.members if member.name not in rig.twin.sample.places_m]
+    left_as_they_are = len(others) // 10
+    targets = {member.name: {"spreading_factor": 7} for member in others[left_as_they_are:]}
+    forecast_on = groups._as_the_others(rig.twin, whole, targets)
+    share_changed = np.mean([bool(target) for target in forecast_on.values()])
+    assert share_changed == pytest.approx(0.9, abs=0.04)
 
 
 def test_a_search_shows_progress_and_can_be_cancelled(monkeypatch):
