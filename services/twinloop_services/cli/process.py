@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -13,6 +14,7 @@ _GC_THRESHOLD = 50_000
 # A request waits this long for the interpreter's lock after each query, while a search runs.
 # Python's own 5 ms add up to a second.
 _SWITCH_INTERVAL_S = 0.001
+_SIGNAL_AGAIN_AFTER_S = 0.1  # by when the finaliser that swallowed a signal has returned
 
 
 def collect_less_often() -> None:
@@ -31,11 +33,22 @@ def _configure_logging() -> None:
         logging.getLogger("mode.timers").setLevel(logging.ERROR)
 
 
+def _repeat_a_lost_stop(lost: "sys.UnraisableHookArgs") -> None:
+    """Signal again, if a signal came during a finaliser. Python drops what is raised in one."""
+    if lost.exc_type is not KeyboardInterrupt:
+        sys.__unraisablehook__(lost)
+        return
+    again = threading.Timer(_SIGNAL_AGAIN_AFTER_S, os.kill, (os.getpid(), signal.SIGTERM))
+    again.daemon = True
+    again.start()
+
+
 @contextmanager
 def until_stopped() -> Iterator[None]:
     """Set the process up for a long run. Ctrl-C or SIGTERM ends the block, after its clean-up."""
     _configure_logging()
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.unraisablehook = _repeat_a_lost_stop
     with suppress(KeyboardInterrupt):
         yield
