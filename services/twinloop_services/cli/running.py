@@ -97,15 +97,18 @@ def settings_from(
 
 
 def show_endpoints(endpoints: "Endpoints", as_json: bool) -> None:
-    """Say where a twin that has started can be reached."""
-    from twinloop_services.cli import output
+    """Say where a twin that has started can be reached.
 
+    The plain form imports nothing: a stop that interrupts an import can end in an error status.
+    """
     lines = [f"Roles {', '.join(endpoints.roles)}"]
     if endpoints.http:
         lines.append(f"HTTP  {endpoints.http}")
     if endpoints.mqtt:
         lines.append(f"MQTT  {endpoints.mqtt}, topics {endpoints.topics}")
     if as_json:
+        from twinloop_services.cli import output
+
         output.print_json(endpoints)
     else:
         print("\n".join(lines))
