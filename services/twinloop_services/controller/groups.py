@@ -17,6 +17,7 @@ from twinloop_services.controller.trials import make_steps
 from twinloop_sim.arrays import Floats
 from twinloop_sim.kpis import format_kpis
 from twinloop_sim.radio.parameters import Config
+from twinloop_streams.fleet_stage.sampling import spread_evenly
 from twinloop_streams.twin.calibration import Member
 from twinloop_streams.twin.twin import Twin
 
@@ -103,9 +104,9 @@ def _as_the_others(sampled: Twin, whole: Twin, targets: Mapping[str, Config]) ->
     found = {name: targets.get(name, {}) for name in names}
     for group, rows in _rows_by_group(sampled).items():
         if others := sorted(others_by_group.get(group, ()), key=levels.item):
-            for rank, row in enumerate(sorted(rows, key=own_levels.item)):
-                other = others[int((rank + 0.5) * len(others) / len(rows))]
-                found[names[row]] = targets.get(whole.members[other].name, {})
+            places = spread_evenly(len(others), len(rows)).tolist()
+            for row, place in zip(sorted(rows, key=own_levels.item), places, strict=True):
+                found[names[row]] = targets.get(whole.members[others[place]].name, {})
     return found
 
 

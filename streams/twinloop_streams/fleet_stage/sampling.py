@@ -20,7 +20,12 @@ _TOLERATED_CHANGE = 0.25
 _GAP_GAIN = 0.2  # a memory of about 5 windows
 
 
-def _evenly(count: int, wanted: int) -> Ints:
+def spread_evenly(count: int, wanted: int) -> Ints:
+    """This many places among ``count``, each in the middle of an equal share.
+
+    >>> spread_evenly(10, 2).tolist()
+    [2, 7]
+    """
     return ((np.arange(wanted) + 0.5) * count / wanted).astype(int)
 
 
@@ -29,7 +34,7 @@ def _whole_cells(cell: Ints) -> Ints:
     cells, sizes = np.unique(cell, return_counts=True)
     wanted = max(round(SAMPLED_DEVICES / sizes.mean()), 1)
     by_size = cells[np.argsort(sizes, kind="stable")]
-    return np.flatnonzero(np.isin(cell, by_size[_evenly(len(cells), wanted)]))
+    return np.flatnonzero(np.isin(cell, by_size[spread_evenly(len(cells), wanted)]))
 
 
 def _single_devices(members: Sequence[Member], cell: Ints) -> Ints:
@@ -44,7 +49,7 @@ def _single_devices(members: Sequence[Member], cell: Ints) -> Ints:
 
     cells = cell.tolist()
     order = np.array(sorted(range(len(members)), key=stratum))
-    return order[_evenly(len(members), SAMPLED_DEVICES)]
+    return order[spread_evenly(len(members), SAMPLED_DEVICES)]
 
 
 def _new_sample(scenario: Scenario, members: Sequence[Member]) -> Sample:
